@@ -1,0 +1,130 @@
+//! One HTTP connection that sends the same bytes whoever uses it: no cookie, time or version, and
+//! no redirect or proxy variable is followed.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ghostor_proto::wire::{Call, Envelope, frame};
+use ghostor_proto::work::Work;
+use ghostor_proto::{Endpoint, Format, Rejection};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::header::HOST;
+use hyper::{Request, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use crate::stream::time_allowed_for;
+use crate::{BodyReader, Dialer, ReadError};
+
+/// Long enough for Tor to reach an onion service.
+const DIAL_TIMEOUT: Duration = Duration::from_secs(90);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ExchangeError {
+    /// Nothing was sent.
+    #[error("{0}")]
+    Dial(io::Error),
+    /// The call may have been carried out.
+    #[error("{0}")]
+    Lost(String),
+    #[error("{0}")]
+    Rejected(Rejection),
+    #[error("{0}")]
+    Garbled(String),
+}
+
+impl From<ReadError> for ExchangeError {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Broken(_) | ReadError::Truncated => Self::Lost(error.to_string()),
+            ReadError::Trailing | ReadError::TooLarge => Self::Garbled(error.to_string()),
+        }
+    }
+}
+
+/// Connects when first used, and again after a failure.
+pub struct Connection {
+    dialer: Arc<dyn Dialer>,
+    endpoint: Endpoint,
+    open: Option<Open>,
+}
+
+struct Open {
+    sender: SendRequest<Full<Bytes>>,
+    /// Dropping it closes the socket.
+    _driver: JoinSet<hyper::Result<()>>,
+}
+
+impl Connection {
+    pub fn new(dialer: Arc<dyn Dialer>, endpoint: Endpoint) -> Self {
+        Self { dialer, endpoint, open: None }
+    }
+
+    pub fn close(&mut self) {
+        self.open = None;
+    }
+
+    /// One round trip. Returns the reply, and a reader for any ciphertext that follows it.
+    pub async fn exchange<C: Call>(
+        &mut self,
+        call: &C,
+        work: Option<Work>,
+        attached: &[u8],
+    ) -> Result<(C::Reply, BodyReader<Incoming>), ExchangeError> {
+        let body = [&frame(&Envelope { work, call: call.encode() }), attached].concat();
+        let result = self.post(C::PATH, body.into()).await;
+        if !matches!(result, Ok(_) | Err(ExchangeError::Rejected(_))) {
+            self.close();
+        }
+        result
+    }
+
+    async fn post<R: Format>(
+        &mut self,
+        path: &str,
+        body: Bytes,
+    ) -> Result<(R, BodyReader<Incoming>), ExchangeError> {
+        let allowed = time_allowed_for(body.len());
+        // The same name for everyone: how a user spells the address would tell users apart.
+        let request = Request::post(path).header(HOST, "ghostor").body(Full::new(body));
+        let request = request.map_err(|error| ExchangeError::Dial(io::Error::other(error)))?;
+        let sender = self.sender().await.map_err(ExchangeError::Dial)?;
+        let response = timeout(allowed, sender.send_request(request))
+            .await
+            .map_err(|_| ExchangeError::Lost("no answer came in time".into()))?
+            .map_err(|error| ExchangeError::Lost(error.to_string()))?;
+
+        let status = response.status();
+        let mut reader = BodyReader::new(response.into_body());
+        if status == StatusCode::OK {
+            let reply = R::decode(&reader.frame().await?);
+            return Ok((reply.map_err(|error| ExchangeError::Garbled(error.to_string()))?, reader));
+        }
+        Err(match reader.frame().await.map(|bytes| Rejection::decode(&bytes)) {
+            Ok(Ok(rejection)) => ExchangeError::Rejected(rejection),
+            Err(broken @ ReadError::Broken(_)) => broken.into(),
+            // A reverse proxy's way of saying that the server is away.
+            _ if status.is_server_error() => ExchangeError::Lost(format!("HTTP status {status}")),
+            _ => ExchangeError::Garbled(format!("HTTP status {status}, and no Ghostor answer")),
+        })
+    }
+
+    async fn sender(&mut self) -> io::Result<&mut SendRequest<Full<Bytes>>> {
+        if let Some(mut open) = self.open.take()
+            && matches!(timeout(DIAL_TIMEOUT, open.sender.ready()).await, Ok(Ok(())))
+        {
+            return Ok(&mut self.open.insert(open).sender);
+        }
+        let stream = timeout(DIAL_TIMEOUT, self.dialer.dial(&self.endpoint)).await??;
+        let (sender, io) =
+            http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+        let mut driver = JoinSet::new();
+        driver.spawn(io);
+        Ok(&mut self.open.insert(Open { sender, _driver: driver }).sender)
+    }
+}

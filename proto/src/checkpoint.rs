@@ -1,0 +1,64 @@
+//! What a server publishes at the end of each epoch.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::{Epoch, Hash, ServerId};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Checkpoint {
+    pub server: ServerId,
+    pub epoch: Epoch,
+    /// The hash of the checkpoint before, or zero in epoch 0.
+    pub previous: Hash,
+    pub policy: Policy,
+    /// The root of the map from object id to head.
+    pub root: Hash,
+}
+
+crate::formats!(Checkpoint = "checkpoint");
+
+/// Terms that may change. They stand in the checkpoint so that everyone sees the same ones.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Policy {
+    pub epoch_seconds: u64,
+    /// How many epochs of history are kept; `None` is all of them.
+    pub retention_epochs: Option<u64>,
+    pub max_object_bytes: u64,
+    pub max_slots: u32,
+    pub prices: Vec<Price>,
+}
+
+/// One way to pay for a batch of tokens.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub enum Price {
+    /// Proof of work of this difficulty, when the server is calm.
+    Work { bits: u8 },
+}
+
+/// A fixed run of epochs. History is asked for by window, so that a request does not tell the
+/// server when this verifier last ran.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct Window(u64);
+
+impl Window {
+    pub const EPOCHS: u64 = 32;
+
+    pub fn containing(epoch: Epoch) -> Self {
+        Self(epoch.0 / Self::EPOCHS)
+    }
+
+    /// The epoch whose heads this window's entries go on from. Epoch 0 has no entries, so it
+    /// anchors its own window.
+    pub fn anchor(self) -> Epoch {
+        Epoch(self.0.saturating_mul(Self::EPOCHS).saturating_sub(1))
+    }
+
+    pub fn last(self) -> Epoch {
+        Epoch(self.0.saturating_mul(Self::EPOCHS).saturating_add(Self::EPOCHS - 1))
+    }
+
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}

@@ -1,0 +1,187 @@
+//! The manifest: which ciphertext is an object's content, and the sealed key that opens it.
+
+use std::collections::BTreeMap;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use zeroize::Zeroizing;
+
+use crate::content::{ContentId, padded_len};
+use crate::crypto::{Secret, Signed};
+use crate::{CheckedHeader, Format, Hash, Operation, Request};
+
+/// An application's own notes on an object, encrypted with it.
+pub type Metadata = BTreeMap<String, String>;
+
+/// The most metadata on one object, counting 8 bytes a pair besides its key and value.
+pub const MAX_METADATA_BYTES: usize = 8000;
+const MIN_PADDED_SECRETS: usize = 256;
+const MAX_SEALED_SECRETS: usize = 8192 + 40;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Manifest {
+    pub content: ContentId,
+    sealed_secrets: Vec<u8>,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct ManifestSecrets {
+    pub data_key: Secret,
+    /// The content's length without padding.
+    pub len: u64,
+    pub metadata: Metadata,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct PaddedSecrets {
+    secrets: ManifestSecrets,
+    padding: Vec<u8>,
+}
+
+crate::formats!(Manifest = "manifest", PaddedSecrets = "manifest-secrets");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ManifestError {
+    #[error("the manifest was not installed by a writer or the owner under this header")]
+    NotInstalled,
+    #[error("the manifest is too large or gives an impossible length")]
+    Shape,
+    #[error("the last writer left a manifest that does not open")]
+    Unreadable,
+}
+
+impl Manifest {
+    pub fn seal(object_key: &Secret, content: ContentId, secrets: ManifestSecrets) -> Self {
+        let mut padded = PaddedSecrets { secrets, padding: Vec::new() };
+        let bare = Zeroizing::new(padded.encode()).len();
+        padded.padding = vec![0; bare.next_power_of_two().max(MIN_PADDED_SECRETS) - bare];
+        Self { content, sealed_secrets: object_key.seal(&Zeroizing::new(padded.encode())) }
+    }
+
+    pub fn metadata_fits(metadata: &Metadata) -> bool {
+        let bytes: usize = metadata.iter().map(|(key, value)| key.len() + value.len() + 8).sum();
+        bytes <= MAX_METADATA_BYTES
+    }
+
+    pub fn check_shape(&self) -> Result<(), ManifestError> {
+        let fits = self.content.is_possible() && self.sealed_secrets.len() <= MAX_SEALED_SECRETS;
+        fits.then_some(()).ok_or(ManifestError::Shape)
+    }
+}
+
+/// A manifest with the request that made it current.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Installed {
+    pub manifest: Manifest,
+    pub request: Signed<Request>,
+}
+
+/// A manifest that a writer or the owner signed. Readers hold OSK too, so a manifest that merely
+/// opens could be the work of a reader and the server together.
+#[derive(Clone, Debug)]
+pub struct CheckedManifest {
+    manifest: Manifest,
+    digest: Hash,
+}
+
+impl CheckedManifest {
+    pub fn new(installed: Installed, header: &CheckedHeader) -> Result<Self, ManifestError> {
+        let Installed { manifest, request } = installed;
+        let (claim, current) = (request.claim(), header.summary());
+        // Every change of header re-seals the manifest, so the installer names the current header.
+        let (key, under) = match &claim.operation {
+            Operation::Commit { .. } => (current.write_key, claim.header),
+            other => (header.owner_key(), other.new_header().map(|summary| summary.id)),
+        };
+        let digest = manifest.digest();
+        if under != Some(current.id)
+            || claim.operation.new_manifest() != Some(digest)
+            || request.verify(&key).is_err()
+        {
+            return Err(ManifestError::NotInstalled);
+        }
+        manifest.check_shape()?;
+        Ok(Self { manifest, digest })
+    }
+
+    pub fn digest(&self) -> Hash {
+        self.digest
+    }
+
+    pub fn content(&self) -> ContentId {
+        self.manifest.content
+    }
+
+    pub fn open(&self, object_key: &Secret) -> Result<ManifestSecrets, ManifestError> {
+        object_key
+            .open(&self.manifest.sealed_secrets)
+            .and_then(|plain| PaddedSecrets::decode(&plain).ok())
+            .map(|padded| padded.secrets)
+            .filter(|secrets| padded_len(secrets.len) == self.content().padded_len())
+            .ok_or(ManifestError::Unreadable)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crypto::SigningKey;
+    use crate::{Acl, Epoch, Head, Header, Seed, Seq, ServerId};
+
+    const SERVER: ServerId = ServerId(Hash([1; 32]));
+    const CONTENT: ContentId = ContentId { len: 256 + 16, root: Hash::ZERO };
+
+    fn sealed(key: &Secret, len: u64, note: &str) -> Manifest {
+        let metadata = Metadata::from([("note".into(), note.into())]);
+        Manifest::seal(
+            key,
+            CONTENT,
+            ManifestSecrets { data_key: Secret::generate(), len, metadata },
+        )
+    }
+
+    #[test]
+    fn only_a_writers_manifest_under_this_header_is_trusted() {
+        let owner = Seed::generate().owner_keys(SERVER, &"chart".parse().unwrap());
+        let (signed, keys) = Header::seal(&owner, None, &Acl::new()).unwrap();
+        let header = CheckedHeader::new(&signed, SERVER, owner.object()).unwrap();
+        let (current, write) = (Some(header.summary().id), keys.write.as_ref().unwrap());
+        let install = |key: &SigningKey, under, named: &Manifest, shown: &Manifest| {
+            let prepare = Head { seq: Seq(2), hash: Hash::ZERO };
+            let request = key.sign(Request {
+                server: SERVER,
+                object: owner.object(),
+                epoch: Epoch(1),
+                header: under,
+                nonce: Hash::ZERO,
+                operation: Operation::Commit { prepare, manifest: named.digest(), expected: None },
+            });
+            CheckedManifest::new(Installed { manifest: shown.clone(), request }, &header)
+        };
+        let (good, other) = (sealed(&keys.object, 3, "a"), sealed(&keys.object, 3, "b"));
+
+        let checked = install(write, current, &good, &good).unwrap();
+        assert_eq!(checked.open(&keys.object).unwrap().metadata["note"], "a");
+        assert_eq!(checked.open(&Secret::generate()).unwrap_err(), ManifestError::Unreadable);
+        for forged in [
+            install(&keys.read, current, &good, &good),
+            install(write, None, &good, &good),
+            install(write, current, &good, &other),
+        ] {
+            assert_eq!(forged.unwrap_err(), ManifestError::NotInstalled);
+        }
+
+        let too_long = sealed(&keys.object, 257, "");
+        let checked = install(write, current, &too_long, &too_long).unwrap();
+        assert_eq!(checked.open(&keys.object).unwrap_err(), ManifestError::Unreadable);
+        let huge = Manifest { content: ContentId { len: u64::MAX, ..CONTENT }, ..good };
+        assert_eq!(install(write, current, &huge, &huge).unwrap_err(), ManifestError::Shape);
+    }
+
+    #[test]
+    fn metadata_is_padded_and_the_most_of_it_fits() {
+        let key = Secret::generate();
+        assert_eq!(sealed(&key, 0, "").encode().len(), sealed(&key, 99, "x-ray").encode().len());
+        assert_eq!(sealed(&key, 0, &"x".repeat(MAX_METADATA_BYTES - 12)).check_shape(), Ok(()));
+        assert!(sealed(&key, 0, &"x".repeat(9000)).check_shape().is_err());
+    }
+}

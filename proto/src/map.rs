@@ -1,0 +1,247 @@
+//! The map under each checkpoint: a sparse Merkle tree from object id to head.
+//!
+//! An object has one place in the tree, fixed by its id, so a server cannot list it twice.
+
+use std::sync::OnceLock;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use jmt::proof::SparseMerkleProof;
+use jmt::storage::{LeafNode, Node, NodeKey, TreeReader};
+use jmt::{JellyfishMerkleTree, KeyHash, OwnedValue, RootHash, SimpleHasher, ValueHash};
+use sha2::{Digest, Sha256};
+
+use crate::{Checkpoint, Format, Hash, Head, ObjectId, ServerId};
+
+/// Shows an object's head in a checkpoint, or that it has none.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct MapProof {
+    head: Option<Head>,
+    path: SparseMerkleProof<MapHasher>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the map proof does not lead to the checkpoint's root")]
+pub struct BadMapProof;
+
+impl MapProof {
+    pub fn verify(
+        &self,
+        checkpoint: &Checkpoint,
+        object: ObjectId,
+    ) -> Result<Option<Head>, BadMapProof> {
+        let (root, key) = (RootHash(checkpoint.root.0), key(checkpoint.server, object));
+        self.path
+            .verify(root, key, self.head.map(|head| head.encode()))
+            .map_err(|_| BadMapProof)?;
+        Ok(self.head)
+    }
+}
+
+/// Where the tree's nodes are kept.
+pub trait Nodes {
+    fn node(&self, key: &[u8]) -> anyhow::Result<Option<Vec<u8>>>;
+}
+
+/// One state of the tree. Old states stay readable for as long as their nodes are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Map {
+    /// How many updates led here.
+    updates: u64,
+    pub root: Hash,
+}
+
+/// The nodes to store for an updated map, as keys and values.
+pub type NewNodes = Vec<(Vec<u8>, Vec<u8>)>;
+
+impl Map {
+    pub const EMPTY: Self = Self { updates: 0, root: Hash(Tree::EMPTY_ROOT.0) };
+
+    /// Sets heads, in time proportional to their number.
+    pub fn update(
+        self,
+        nodes: &dyn Nodes,
+        server: ServerId,
+        heads: &[(ObjectId, Head)],
+    ) -> anyhow::Result<(Self, NewNodes)> {
+        if heads.is_empty() {
+            // `jmt` would panic.
+            return Ok((self, Vec::new()));
+        }
+        let values = heads.iter().map(|(object, head)| (key(server, *object), head.encode()));
+        let reader = Reader { nodes: Some(nodes), head: None, failure: None };
+        let (roots, batch) =
+            Tree::new(&reader).batch_put_value_sets(vec![values.collect()], None, self.updates)?;
+        let root = roots.last().ok_or_else(|| anyhow::anyhow!("the map update gave no root"))?;
+        let encode =
+            |(key, node): (&NodeKey, &Node)| Ok((borsh::to_vec(key)?, borsh::to_vec(node)?));
+        let new_nodes = batch.node_batch.nodes().iter().map(encode).collect::<anyhow::Result<_>>();
+        Ok((Self { updates: self.updates + 1, root: Hash(root.0) }, new_nodes?))
+    }
+
+    /// Proves that `object` has `head` here. The tree keeps only hashes, so the caller supplies it.
+    pub fn prove(
+        self,
+        nodes: &dyn Nodes,
+        server: ServerId,
+        object: ObjectId,
+        head: Option<Head>,
+    ) -> anyhow::Result<MapProof> {
+        let failure = OnceLock::new();
+        let nodes = (self.updates > 0).then_some(nodes);
+        let reader = Reader { nodes, head, failure: Some(&failure) };
+        let version = self.updates.saturating_sub(1);
+        let (_, path) = Tree::new(&reader).get_with_proof(key(server, object), version)?;
+        match failure.into_inner() {
+            Some(failure) => Err(failure),
+            None => Ok(MapProof { head, path }),
+        }
+    }
+}
+
+/// A proof shows its neighbours' keys, and an object id is enough to follow that object's history.
+/// So the key is a hash of the id.
+fn key(server: ServerId, object: ObjectId) -> KeyHash {
+    KeyHash(Hash::of("map-key", &[server.as_bytes(), object.as_bytes()]).0)
+}
+
+type Tree<'a> = JellyfishMerkleTree<'a, Reader<'a>, MapHasher>;
+
+struct Reader<'a> {
+    /// `None` for the empty map, which has no stored root.
+    nodes: Option<&'a dyn Nodes>,
+    head: Option<Head>,
+    /// While proving, `jmt` panics if a sibling cannot be read. So the error is left here, and a
+    /// stand-in node lets it finish.
+    failure: Option<&'a OnceLock<anyhow::Error>>,
+}
+
+impl TreeReader for Reader<'_> {
+    fn get_node(&self, key: &NodeKey) -> anyhow::Result<Node> {
+        let missing = || anyhow::anyhow!("a node of the map is missing");
+        match (self.get_node_option(key).and_then(|node| node.ok_or_else(missing)), self.failure) {
+            (Err(error), Some(failure)) => {
+                failure.get_or_init(|| error);
+                Ok(Node::Leaf(LeafNode::new(KeyHash([0; 32]), ValueHash([0; 32]))))
+            }
+            (result, _) => result,
+        }
+    }
+
+    fn get_node_option(&self, key: &NodeKey) -> anyhow::Result<Option<Node>> {
+        let Some(nodes) = self.nodes else { return Ok(Some(Node::Null)) };
+        let bytes = nodes.node(&borsh::to_vec(key)?)?;
+        Ok(bytes.map(|bytes| borsh::from_slice(&bytes)).transpose()?)
+    }
+
+    fn get_value_option(&self, _: u64, _: KeyHash) -> anyhow::Result<Option<OwnedValue>> {
+        Ok(self.head.map(|head| head.encode()))
+    }
+
+    fn get_rightmost_leaf(&self) -> anyhow::Result<Option<(NodeKey, LeafNode)>> {
+        anyhow::bail!("only restoring a tree needs this, and the map is never restored that way")
+    }
+}
+
+/// `jmt` knows an older `sha2` than ours.
+struct MapHasher(Sha256);
+
+impl SimpleHasher for MapHasher {
+    fn new() -> Self {
+        Self(Sha256::new())
+    }
+
+    fn update(&mut self, data: &[u8]) {
+        self.0.update(data);
+    }
+
+    fn finalize(self) -> [u8; 32] {
+        self.0.finalize().into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+    use crate::crypto::VerifyingKey;
+    use crate::{Epoch, Policy, Seq};
+
+    const SERVER: ServerId = ServerId(Hash([1; 32]));
+    type Stored = HashMap<Vec<u8>, Vec<u8>>;
+
+    impl Nodes for Stored {
+        fn node(&self, key: &[u8]) -> anyhow::Result<Option<Vec<u8>>> {
+            Ok(self.get(key).cloned())
+        }
+    }
+
+    fn object(n: u8) -> ObjectId {
+        VerifyingKey([n; 32]).into()
+    }
+
+    fn head(seq: u64) -> Head {
+        Head { seq: Seq(seq), hash: Hash([seq as u8; 32]) }
+    }
+
+    fn updated(map: Map, stored: &mut Stored, heads: &[(ObjectId, Head)]) -> Map {
+        let (map, nodes) = map.update(stored, SERVER, heads).unwrap();
+        stored.extend(nodes);
+        map
+    }
+
+    fn checkpoint(map: Map) -> Checkpoint {
+        let policy = Policy {
+            epoch_seconds: 1,
+            retention_epochs: None,
+            max_object_bytes: 1,
+            max_slots: 8,
+            prices: vec![],
+        };
+        Checkpoint { server: SERVER, epoch: Epoch(1), previous: Hash::ZERO, policy, root: map.root }
+    }
+
+    #[test]
+    fn every_state_proves_presence_and_absence_and_nothing_else() {
+        let mut stored = Stored::new();
+        let all: Vec<_> = (0..50).map(|n| (object(n), head(1))).collect();
+        let first = updated(Map::EMPTY, &mut stored, &all);
+        assert_eq!(updated(first, &mut stored, &[]), first);
+        let second = updated(first, &mut stored, &[(object(3), head(2))]);
+
+        for (map, truth) in [(Map::EMPTY, None), (first, Some(head(1))), (second, Some(head(2)))] {
+            let proof = map.prove(&stored, SERVER, object(3), truth).unwrap();
+            assert_eq!(proof.verify(&checkpoint(map), object(3)), Ok(truth));
+            for lie in [None, Some(head(1)), Some(head(2))].into_iter().filter(|lie| *lie != truth)
+            {
+                let forged = MapProof { head: lie, ..proof.clone() };
+                assert_eq!(forged.verify(&checkpoint(map), object(3)), Err(BadMapProof));
+            }
+        }
+        let absent = second.prove(&stored, SERVER, object(99), None).unwrap();
+        assert_eq!(absent.verify(&checkpoint(second), object(99)), Ok(None));
+        assert_eq!(absent.verify(&checkpoint(second), object(3)), Err(BadMapProof));
+    }
+
+    #[test]
+    fn a_proof_does_not_show_its_neighbours_id() {
+        let mut stored = Stored::new();
+        let map = updated(Map::EMPTY, &mut stored, &[(object(0xaa), head(1))]);
+        let proof = borsh::to_vec(&map.prove(&stored, SERVER, object(1), None).unwrap()).unwrap();
+        assert!(!proof.windows(32).any(|bytes| bytes == object(0xaa).as_bytes()));
+    }
+
+    #[test]
+    fn a_missing_node_is_an_error() {
+        let mut stored = Stored::new();
+        let all: Vec<_> = (0..50).map(|n| (object(n), head(1))).collect();
+        let map = updated(Map::EMPTY, &mut stored, &all);
+        let mut failures = 0;
+        for key in stored.keys() {
+            let mut damaged = stored.clone();
+            damaged.remove(key);
+            failures += usize::from(map.prove(&damaged, SERVER, object(3), Some(head(1))).is_err());
+        }
+        assert!(failures >= 2);
+    }
+}
