@@ -43,7 +43,14 @@ fn checkpoint(
         prices: vec![],
     };
     let (epoch, root) = (Epoch(epoch), Hash([root; 32]));
-    key.sign(Checkpoint { server: server.id(), epoch, previous: Hash::ZERO, policy, root })
+    key.sign(Checkpoint {
+        server: server.id(),
+        epoch,
+        previous: Hash::ZERO,
+        made_at: 0,
+        policy,
+        root,
+    })
 }
 
 #[tokio::test]

@@ -10,6 +10,8 @@ pub struct Checkpoint {
     pub epoch: Epoch,
     /// The hash of the checkpoint before, or zero in epoch 0.
     pub previous: Hash,
+    /// Seconds since 1970 by the server's clock. It is for people to read: no rule depends on it.
+    pub made_at: u64,
     pub policy: Policy,
     /// The root of the map from object id to head.
     pub root: Hash,

@@ -36,6 +36,12 @@ pub enum LedgerIdentity {
     Hosted(VerifyingKey),
 }
 
+impl LedgerIdentity {
+    pub fn is_independent(&self) -> bool {
+        !matches!(self, Self::Hosted(_))
+    }
+}
+
 /// A descriptor with its id.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServerIdentity {

@@ -24,6 +24,11 @@ pub struct MapProof {
 pub struct BadMapProof;
 
 impl MapProof {
+    /// What it says, true or not.
+    pub fn claim(&self) -> Option<Head> {
+        self.head
+    }
+
     pub fn verify(
         &self,
         checkpoint: &Checkpoint,
@@ -198,7 +203,14 @@ mod tests {
             max_slots: 8,
             prices: vec![],
         };
-        Checkpoint { server: SERVER, epoch: Epoch(1), previous: Hash::ZERO, policy, root: map.root }
+        Checkpoint {
+            server: SERVER,
+            epoch: Epoch(1),
+            previous: Hash::ZERO,
+            made_at: 0,
+            policy,
+            root: map.root,
+        }
     }
 
     #[test]

@@ -119,7 +119,6 @@ pub enum Transfer {
 }
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
-#[expect(clippy::large_enum_variant, reason = "the large variant is the usual one")]
 pub enum SubmitReply {
     /// For a GET that read content, `manifest` is set unless the content's grace period is over.
     /// If any chunk was asked for, the frame is then followed by the roots of all parts and, for

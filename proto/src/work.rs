@@ -11,7 +11,7 @@ pub struct Challenge {
     /// A solution's hash starts with this many zero bits.
     pub bits: u8,
     /// Lets the server recognize its own challenge without storing it. Clients do not read it.
-    pub seal: [u8; 48],
+    pub seal: [u8; 32],
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -54,7 +54,7 @@ mod tests {
 
     #[test]
     fn a_solution_fits_one_challenge_and_one_message() {
-        let puzzle = |seal, message| Puzzle::new(Challenge { bits: 14, seal: [seal; 48] }, message);
+        let puzzle = |seal, message| Puzzle::new(Challenge { bits: 14, seal: [seal; 32] }, message);
         let work = puzzle(1, b"get").solve(0..u64::MAX).unwrap();
         let hash = puzzle(1, b"get").check(work.counter).unwrap();
         assert!(hash.0[0] == 0 && hash.0[1] < 4);

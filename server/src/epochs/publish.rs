@@ -1,0 +1,78 @@
+//! Puts sealed checkpoints on the ledger, in order, always with the same bytes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ghostor_ledger::LedgerError;
+use ghostor_proto::crypto::Signed;
+use ghostor_proto::{Checkpoint, Epoch};
+
+use crate::Error;
+use crate::error::Problem;
+use crate::node::Node;
+use crate::store::{StoreError, keys};
+
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+pub async fn keep_publishing(node: Arc<Node>) {
+    let mut sealed = node.epochs.sealed.subscribe();
+    let mut retry = FIRST_RETRY;
+    loop {
+        sealed.mark_unchanged();
+        match node.publish_sealed().await {
+            Ok(()) => {
+                retry = FIRST_RETRY;
+                let _ = sealed.changed().await;
+            }
+            Err(error) if node.epochs.require_in_step().is_err() => {
+                return tracing::error!("serving history only, because {error}");
+            }
+            Err(error) => {
+                tracing::warn!("cannot publish a checkpoint, and will try again: {error}");
+                tokio::time::sleep(retry).await;
+                retry = (retry * 2).min(LONGEST_RETRY);
+            }
+        }
+    }
+}
+
+impl Node {
+    pub(super) async fn publish_sealed(&self) -> Result<(), Error> {
+        let _alone = self.epochs.publishing.lock().await;
+        let latest = self.ledger.latest_final(self.id()).await?;
+        if let Some(latest) = latest {
+            let theirs = self.ledger.read(self.id(), latest, 1).await?.checkpoints.pop();
+            let ours = self.sealed_checkpoint(latest).await?;
+            if ours.is_none() || ours != theirs {
+                return Err(self.diverge(latest));
+            }
+        }
+        let mut epoch = latest.map_or(Epoch(0), Epoch::next);
+        while let Some(checkpoint) = self.sealed_checkpoint(epoch).await? {
+            match self.ledger.publish(&self.identity.public, &checkpoint).await {
+                Err(LedgerError::AlreadyWritten(epoch)) => return Err(self.diverge(epoch)),
+                other => other?,
+            }
+            tracing::info!("the checkpoint of epoch {epoch} is on the ledger");
+            epoch = epoch.next();
+        }
+        Ok(())
+    }
+
+    /// Only what history already serves, so that a verifier never finds the ledger ahead of it.
+    async fn sealed_checkpoint(
+        &self,
+        epoch: Epoch,
+    ) -> Result<Option<Signed<Checkpoint>>, StoreError> {
+        if epoch > self.epochs.sealed() {
+            return Ok(None);
+        }
+        let sealed = self.store.transact(move |txn| txn.require(&keys::sealed(epoch))).await?;
+        Ok(Some(sealed.checkpoint))
+    }
+
+    fn diverge(&self, epoch: Epoch) -> Error {
+        Problem::BehindLedger(*self.epochs.diverged.get_or_init(|| epoch)).into()
+    }
+}

@@ -1,0 +1,45 @@
+use std::io;
+
+use ghostor_ledger::LedgerError;
+use ghostor_proto::Epoch;
+
+use crate::store::StoreError;
+
+/// Why the server could not start or close an epoch.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(Problem);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Problem {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Ledger(#[from] LedgerError),
+    #[error(
+        "the ledger holds a checkpoint for epoch {0} that this data folder did not make. The \
+         folder is an old copy, or a copy of it is running too. Serving from it would be a \
+         provable rollback or fork; put the newest folder back, or start a new server"
+    )]
+    BehindLedger(Epoch),
+    #[error("{0}")]
+    Setup(String),
+}
+
+impl<T: Into<Problem>> From<T> for Error {
+    fn from(problem: T) -> Self {
+        Self(problem.into())
+    }
+}
+
+impl Error {
+    pub(crate) fn setup(message: impl Into<String>) -> Self {
+        Self(Problem::Setup(message.into()))
+    }
+
+    pub(crate) fn is_ledger_away(&self) -> bool {
+        matches!(self.0, Problem::Ledger(LedgerError::Unreachable(_)))
+    }
+}

@@ -1,0 +1,106 @@
+//! Ciphertext that came with a call, on its way into a blob.
+//!
+//! A call's transaction runs once without the blob, so that only a call that would succeed costs
+//! any disk. That run leaves a note for the collector, which the second run takes away; so neither a
+//! crash nor a conflict in between leaves a file that nothing knows about.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ghostor_io::blocking;
+use ghostor_proto::content::ContentId;
+use ghostor_proto::crypto::random;
+use ghostor_proto::{ObjectId, Rejection};
+
+use crate::blobs::BlobId;
+use crate::node::{Node, now};
+use crate::store::rows::{Garbage, Part};
+use crate::store::{Key, StoreError, Transaction, keys};
+
+const UNCLAIMED_MILLIS: u64 = 5 * 60 * 1000;
+
+pub struct Attachment {
+    pub ciphertext: Bytes,
+    leaves: Bytes,
+    part: Part,
+    note: Key<Garbage>,
+}
+
+/// Why a transaction has to run again.
+pub enum Interruption {
+    BlobNeeded,
+    Leased,
+}
+
+/// A transaction's way to its call's attachment.
+pub struct Claim<'a> {
+    attachment: Option<&'a Attachment>,
+    is_written: bool,
+}
+
+impl Attachment {
+    /// Checks that `ciphertext` is the one part that was signed for.
+    pub async fn check(ciphertext: Bytes, signed: ContentId) -> Result<Self, Rejection> {
+        let to_hash = ciphertext.clone();
+        let (id, leaves) = blocking(move || ContentId::of_part(&to_hash)).await;
+        if id != signed || !id.is_possible() {
+            return Err(Rejection::Invalid("the content is not the one that was signed".into()));
+        }
+        let leaves = leaves.iter().flat_map(|leaf| leaf.0).collect();
+        let note = keys::garbage(now().saturating_add(UNCLAIMED_MILLIS));
+        Ok(Self { ciphertext, leaves, part: Part { id, blob: BlobId(random()) }, note })
+    }
+}
+
+impl Claim<'_> {
+    /// The stored part, or `None` if the transaction must end in [`Interruption::BlobNeeded`].
+    pub fn part(&self, txn: &mut Transaction) -> Result<Option<Part>, Rejection> {
+        let attachment = self.attachment.ok_or(Rejection::Malformed("no content came".into()))?;
+        if !self.is_written {
+            txn.roll_back();
+            txn.put(attachment.note.clone(), &Garbage::Unclaimed(attachment.part.blob));
+            return Ok(None);
+        }
+        // Without its note, the blob has been collected.
+        txn.get(&attachment.note)?.ok_or(Rejection::Busy)?;
+        txn.delete(attachment.note.clone());
+        Ok(Some(attachment.part))
+    }
+
+    pub fn ciphertext(&self) -> &[u8] {
+        self.attachment.map_or(&[], |attachment| &attachment.ciphertext)
+    }
+}
+
+impl Node {
+    /// Runs `job` until it is no longer interrupted.
+    pub(super) async fn transact_with<T: Send + 'static>(
+        self: &Arc<Self>,
+        object: ObjectId,
+        attachment: Option<Attachment>,
+        job: impl Fn(&Node, &mut Transaction, &Claim) -> Result<Result<T, Interruption>, Rejection>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Result<T, Rejection> {
+        let shared = Arc::new((attachment, job));
+        let mut is_written = false;
+        // Each wait for a lease is short, and a client that is told "busy" tries again.
+        for _ in 0..8 {
+            let (node, for_job) = (self.clone(), shared.clone());
+            let run = move |txn: &mut Transaction| {
+                (for_job.1)(&node, txn, &Claim { attachment: for_job.0.as_ref(), is_written })
+            };
+            match (self.store.transact(run).await?, &shared.0) {
+                (Ok(done), _) => return Ok(done),
+                (Err(Interruption::BlobNeeded), Some(attachment)) => {
+                    let pieces = vec![attachment.leaves.clone(), attachment.ciphertext.clone()];
+                    self.blobs.put(attachment.part.blob, pieces).await.map_err(StoreError::new)?;
+                    is_written = true;
+                }
+                (Err(_), _) => self.leases.wait(object).await,
+            }
+        }
+        Err(Rejection::Busy)
+    }
+}

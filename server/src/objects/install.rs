@@ -1,0 +1,84 @@
+//! Stores what an entry put in place, and schedules what it replaced for collection.
+
+use ghostor_proto::content::ContentId;
+use ghostor_proto::wire::Transfer;
+use ghostor_proto::{Entry, Installed, ObjectId, Outcome, Rejection};
+
+use super::attachment::Claim;
+use super::staging;
+use super::submission::Submission;
+use crate::node::{Node, millis, now};
+use crate::store::rows::{Account, Content, Garbage, StoredHeader, StoredManifest};
+use crate::store::{Transaction, keys};
+
+/// Returns false if the attachment's blob must be written first.
+pub fn apply(
+    node: &Node,
+    txn: &mut Transaction,
+    submission: &Submission,
+    claim: &Claim,
+    mut account: Account,
+    before: Option<&Entry>,
+    entry: &Entry,
+) -> Result<bool, Rejection> {
+    let object = entry.object();
+    if let (Outcome::Superseded, Transfer::Staged(upload)) = (entry.outcome, &submission.content) {
+        staging::discard(txn, object, &mut account, *upload)?;
+    }
+    if entry.outcome != Outcome::Applied {
+        return Ok(true);
+    }
+    let live = before.filter(|before| before.state.manifest.is_some());
+    if let Some(manifest) = &submission.manifest {
+        if let Some(kept) = live.filter(|live| live.state.version == entry.state.version) {
+            if txn.require(&keys::manifest_after(kept))?.0.manifest.content != manifest.content {
+                return Err(Rejection::Invalid("a change of ACL must keep the content".into()));
+            }
+        } else {
+            node.require_credit(&account, manifest.content.padded_len())?;
+            let source = &submission.content;
+            match take_content(txn, object, &mut account, source, manifest.content, claim)? {
+                Some(content) => txn.put(keys::content(object, entry.state.version), &content),
+                None => return Ok(false),
+            }
+        }
+        let installed = Installed { manifest: manifest.clone(), request: entry.request.clone() };
+        txn.put(keys::manifest_after(entry), &StoredManifest(installed));
+    }
+    if let Some(header) = &submission.header {
+        txn.put(keys::header(object), &StoredHeader(header.clone()));
+    }
+    if let Some(replaced) = live {
+        let due = now().saturating_add(millis(node.settings.grace));
+        let (version, generation) = (replaced.state.version, replaced.state.header.id.generation);
+        txn.put(keys::garbage(due), &Garbage::Manifest { object, version, generation });
+        if version != entry.state.version {
+            txn.put(keys::garbage(due), &Garbage::Content { object, version });
+        }
+    }
+    Ok(true)
+}
+
+fn take_content(
+    txn: &mut Transaction,
+    object: ObjectId,
+    account: &mut Account,
+    source: &Transfer,
+    id: ContentId,
+    claim: &Claim,
+) -> Result<Option<Content>, Rejection> {
+    Ok(match source {
+        Transfer::Staged(upload) => {
+            let parts = staging::take(txn, object, account, *upload)?;
+            if (parts.len() as u64) < id.part_count() {
+                return Err(Rejection::StagingIncomplete { parts: parts.len() as u64 });
+            }
+            if ContentId::of_parts(&parts.iter().map(|part| part.id).collect::<Vec<_>>()) != id {
+                return Err(Rejection::Invalid("the upload is not the content signed for".into()));
+            }
+            Some(Content::Parts(parts))
+        }
+        _ if id.chunk_count() == 1 => Some(Content::Inline(claim.ciphertext().to_vec())),
+        _ => claim.part(txn)?.map(|part| Content::Parts(vec![part])),
+    })
+}

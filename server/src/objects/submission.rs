@@ -1,0 +1,70 @@
+//! The checks on a submitted request that need no stored state.
+
+use ghostor_proto::crypto::Signed;
+use ghostor_proto::wire::{Submit, Transfer};
+use ghostor_proto::{CheckedHeader, Format, Header, Manifest, Operation, Rejection, Request};
+
+use crate::node::Node;
+use crate::tokens::GenuineTokens;
+
+/// A request that came from its own sender, with exactly the things that it names.
+pub struct Submission {
+    pub request: Signed<Request>,
+    pub header: Option<Signed<Header>>,
+    pub manifest: Option<Manifest>,
+    pub content: Transfer,
+    pub tokens: GenuineTokens,
+}
+
+impl Submission {
+    pub fn check(node: &Node, submit: Submit) -> Result<Self, Rejection> {
+        let Submit { request: signed, ticket, header, manifest, content, tokens } = submit;
+        let request = signed.claim();
+        let invalid = |why: &str| Err(Rejection::Invalid(why.into()));
+        if request.server != node.id() {
+            return invalid("it is meant for another server");
+        }
+        if request.nonce != ticket.nonce() {
+            return Err(Rejection::WrongTicket);
+        }
+
+        let checked = header.as_ref().map(|h| CheckedHeader::new(h, node.id(), request.object));
+        let checked = checked.transpose().map_err(|error| Rejection::Invalid(error.to_string()))?;
+        if checked.as_ref().map(CheckedHeader::summary) != request.operation.new_header() {
+            return invalid("the header is not the one that it names");
+        }
+        if manifest.as_ref().map(Manifest::digest) != request.operation.new_manifest() {
+            return invalid("the manifest is not the one that it names");
+        }
+
+        let writes_content = match request.operation {
+            Operation::Create { .. } | Operation::Commit { .. } => true,
+            Operation::SetAcl { discards_content, .. } => discards_content,
+            Operation::Get | Operation::Prepare | Operation::Delete { .. } => false,
+        };
+        let fitting = match content {
+            Transfer::Attached | Transfer::Staged(_) => writes_content,
+            Transfer::Fetch(_) => request.operation == Operation::Get,
+            Transfer::None => !writes_content,
+        };
+        if !fitting {
+            return invalid("the content does not go with this kind of request");
+        }
+        if let Some(manifest) = &manifest {
+            manifest.check_shape().map_err(|error| Rejection::Invalid(error.to_string()))?;
+            // Lowering the limit must not lock an owner out of changing the ACL.
+            if writes_content {
+                node.require_size(manifest.content.padded_len())?;
+            }
+        }
+        let tokens = node.check_tokens(&tokens)?;
+        Ok(Self { request: signed, header, manifest, content, tokens })
+    }
+}
+
+impl Node {
+    pub(super) fn require_size(&self, padded_bytes: u64) -> Result<(), Rejection> {
+        let limit = self.settings.max_object_bytes;
+        if padded_bytes > limit { Err(Rejection::TooLarge { limit }) } else { Ok(()) }
+    }
+}

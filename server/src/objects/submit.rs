@@ -1,0 +1,160 @@
+//! A signed request becomes an entry, gets its first receipt again, or is refused for good.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
+use ghostor_proto::{
+    Chain, Entry, Epoch, Format, HeaderId, MAX_ENTRIES_PER_EPOCH, Operation, Outcome, Receipt,
+    Refusal, Rejection, Request, Violation,
+};
+
+use super::attachment::{Attachment, Claim, Interruption};
+use super::download::Download;
+use super::submission::Submission;
+use super::{install, last_entry};
+use crate::node::Node;
+use crate::store::rows::{OpenPrepare, Position, StoredEntry, Tip};
+use crate::store::{StoreError, Transaction, keys};
+
+/// The end of an epoch's quota is the owner's, so that a member cannot use it up to block a
+/// revocation.
+const OWNERS_RESERVE: u64 = 4096;
+
+enum Answer {
+    Entered(SubmitReply, Option<Download>),
+    Refuse(Refusal),
+}
+
+impl Node {
+    pub(crate) async fn submit(
+        self: Arc<Self>,
+        call: Submit,
+        ciphertext: Bytes,
+    ) -> Result<(SubmitReply, Option<Download>), Rejection> {
+        let submission = Submission::check(&self, call)?;
+        let attachment = match (&submission.content, &submission.manifest) {
+            (Transfer::Attached, Some(manifest)) => {
+                Some(Attachment::check(ciphertext, manifest.content).await?)
+            }
+            _ => None,
+        };
+        let object = submission.request.claim().object;
+        let job = move |node: &Node, txn: &mut Transaction, claim: &Claim| {
+            node.enter(txn, &submission, claim)
+        };
+        Ok(match self.transact_with(object, attachment, job).await? {
+            Answer::Entered(reply, download) => (reply, download),
+            Answer::Refuse(refusal) => {
+                (SubmitReply::Refused(self.identity.signing.sign(refusal)), None)
+            }
+        })
+    }
+
+    fn enter(
+        &self,
+        txn: &mut Transaction,
+        submission: &Submission,
+        claim: &Claim,
+    ) -> Result<Result<Answer, Interruption>, Rejection> {
+        let request = submission.request.claim();
+        let (server, object, digest) = (self.id(), request.object, request.digest());
+        if let Some(Position(seq)) = txn.get(&keys::request(request.epoch, digest))? {
+            let first = txn.require(&keys::entry(object, seq))?.0;
+            return Ok(Ok(answer(txn, first, &submission.content)?));
+        }
+        let epoch = txn.require(&keys::calendar())?.open;
+        let last = last_entry(txn, object)?;
+        if can_never_enter(request, epoch, last.as_ref()) {
+            let refusal = Refusal { server, object, epoch: request.epoch, request: digest };
+            return Ok(Ok(Answer::Refuse(refusal)));
+        }
+
+        let mut chain = Chain::resume(server, object, last.as_ref());
+        if let (Some(last), Some(prepare)) = (&last, request.operation.prepare())
+            && txn.get(&keys::prepare(last, prepare))?.is_some()
+        {
+            chain.recall_prepare(prepare);
+        }
+        let entry = chain.append(epoch, &submission.request).map_err(reject)?;
+        if request.operation.prepare().is_some() && self.leases.held_until(object).is_some() {
+            return Ok(Err(Interruption::Leased));
+        }
+        let in_epoch = count_in_epoch(txn, last.as_ref(), &entry)?;
+        let account = submission.tokens.spend(txn, object)?;
+        if !install::apply(self, txn, submission, claim, account, last.as_ref(), &entry)? {
+            return Ok(Err(Interruption::BlobNeeded));
+        }
+        match (&request.operation, entry.outcome) {
+            (Operation::SetAcl { .. } | Operation::Delete { .. }, Outcome::Conflict) => {
+                self.leases.grant(object);
+            }
+            (operation, _) if operation.is_owners() => self.leases.release(object),
+            _ => {}
+        }
+        let receipt = self.identity.signing.sign(entry);
+        append(txn, &receipt, in_epoch);
+        Ok(Ok(answer(txn, receipt, &submission.content)?))
+    }
+}
+
+/// Epochs and generations only rise. A request that names a later one than the current may yet
+/// become valid, and refusing it would let its sender frame an honest server.
+fn can_never_enter(request: &Request, open: Epoch, last: Option<&Entry>) -> bool {
+    let current = last.map(|entry| entry.state.header.id);
+    let is_replaced = HeaderId::generation_of(request.header) < HeaderId::generation_of(current);
+    request.epoch < open || (request.epoch == open && is_replaced)
+}
+
+fn reject(violation: Violation) -> Rejection {
+    match violation {
+        Violation::WrongKey => Rejection::WrongKey,
+        other => Rejection::Invalid(other.to_string()),
+    }
+}
+
+fn count_in_epoch(
+    txn: &Transaction,
+    last: Option<&Entry>,
+    entry: &Entry,
+) -> Result<u64, Rejection> {
+    let count = match last {
+        Some(last) if last.epoch == entry.epoch => {
+            txn.require(&keys::tip(entry.object()))?.in_epoch + 1
+        }
+        _ => 1,
+    };
+    let reserved = if entry.operation().is_owners() { 0 } else { OWNERS_RESERVE };
+    if count + reserved > MAX_ENTRIES_PER_EPOCH { Err(Rejection::Busy) } else { Ok(count) }
+}
+
+fn append(txn: &mut Transaction, receipt: &Receipt, in_epoch: u64) {
+    let entry = receipt.claim();
+    let (object, head) = (entry.object(), entry.head());
+    txn.put(keys::entry(object, entry.seq), &StoredEntry(receipt.clone()));
+    txn.put(keys::tip(object), &Tip { last: entry.seq, in_epoch });
+    txn.put(keys::request(entry.epoch, entry.request.claim().digest()), &Position(entry.seq));
+    txn.put(keys::touched(entry.epoch, object), &head);
+    if entry.outcome == Outcome::Prepared {
+        txn.put(keys::prepare(entry, head), &OpenPrepare);
+    } else if let Some(prepare) = entry.operation().prepare() {
+        txn.delete(keys::prepare(entry, prepare));
+    }
+}
+
+/// The receipt and, for a read, what it read.
+fn answer(txn: &Transaction, receipt: Receipt, wanted: &Transfer) -> Result<Answer, StoreError> {
+    let entry = receipt.claim();
+    let mut manifest = match entry.outcome {
+        Outcome::Read => txn.get(&keys::manifest_after(entry))?.map(|row| row.0),
+        _ => None,
+    };
+    let mut download = None;
+    if let (Some(installed), Transfer::Fetch(chunks)) = (&manifest, wanted) {
+        let (id, chunks) = (installed.manifest.content, chunks.clone());
+        let content = txn.get(&keys::content(entry.object(), entry.state.version))?;
+        download = content.map(|content| Download { id, content, chunks });
+        manifest = manifest.filter(|_| download.is_some());
+    }
+    Ok(Answer::Entered(SubmitReply::Entered { receipt, manifest }, download))
+}

@@ -1,0 +1,132 @@
+//! Where each row lives: one letter, then fixed-length fields, numbers big-endian so that they sort.
+
+use std::marker::PhantomData;
+use std::ops::Range;
+
+use ghostor_proto::crypto::{VerifyingKey, random};
+use ghostor_proto::wire::UploadId;
+use ghostor_proto::{Entry, Epoch, Hash, Head, ObjectId, Seq, Version};
+
+use super::rows::*;
+
+/// A key that knows the type of its value.
+#[derive(Clone, Debug)]
+pub struct Key<T> {
+    pub bytes: Vec<u8>,
+    value: PhantomData<fn() -> T>,
+}
+
+impl<T> Key<T> {
+    pub(super) fn new(bytes: Vec<u8>) -> Self {
+        Self { bytes, value: PhantomData }
+    }
+
+    /// The least key after this one, to go on with a scan.
+    pub fn successor(&self) -> Self {
+        Self::new([&self.bytes[..], &[0]].concat())
+    }
+}
+
+fn key<T>(table: u8, fields: &[&[u8]]) -> Key<T> {
+    Key::new([&[table][..], &fields.concat()].concat())
+}
+
+fn be(number: u64) -> [u8; 8] {
+    number.to_be_bytes()
+}
+
+pub fn calendar() -> Key<Calendar> {
+    key(b'c', &[])
+}
+
+pub fn sealed(epoch: Epoch) -> Key<Sealed> {
+    key(b'k', &[&be(epoch.0)])
+}
+
+pub fn map_node(node: &[u8]) -> Key<MapNode> {
+    key(b'n', &[node])
+}
+
+/// The head that an object has reached in an epoch that is not sealed yet.
+pub fn touched(epoch: Epoch, object: ObjectId) -> Key<Head> {
+    key(b't', &[&be(epoch.0), object.as_bytes()])
+}
+
+pub fn touched_in(epochs: Range<Epoch>) -> Range<Key<Head>> {
+    key(b't', &[&be(epochs.start.0)])..key(b't', &[&be(epochs.end.0)])
+}
+
+pub fn touched_object(key: &Key<Head>) -> Option<ObjectId> {
+    key.bytes.last_chunk().map(|bytes| VerifyingKey(*bytes).into())
+}
+
+/// An object's head in the map, for each sealed epoch that touched it, the newest first.
+pub fn mapped(object: ObjectId, epoch: Epoch) -> Key<Head> {
+    key(b'h', &[object.as_bytes(), &be(!epoch.0)])
+}
+
+pub fn mapped_by(object: ObjectId, epoch: Epoch) -> Range<Key<Head>> {
+    mapped(object, epoch)..mapped(object, Epoch(0)).successor()
+}
+
+pub fn tip(object: ObjectId) -> Key<Tip> {
+    key(b'o', &[object.as_bytes()])
+}
+
+pub fn entry(object: ObjectId, seq: Seq) -> Key<StoredEntry> {
+    key(b'e', &[object.as_bytes(), &be(seq.0)])
+}
+
+/// Where a request stands in its object's chain.
+pub fn request(epoch: Epoch, request: Hash) -> Key<Position> {
+    key(b'r', &[&be(epoch.0), &request.0])
+}
+
+/// Exists while `prepare` is open under the epoch and header of `last`.
+pub fn prepare(last: &Entry, prepare: Head) -> Key<OpenPrepare> {
+    let (epoch, header) = (be(last.epoch.0), last.state.header.id);
+    let (object, generation) = (last.object(), be(header.generation));
+    key(b'p', &[&epoch, object.as_bytes(), &generation, &be(prepare.seq.0), &prepare.hash.0])
+}
+
+pub fn prepares_before(epoch: Epoch) -> Range<Key<OpenPrepare>> {
+    key(b'p', &[])..key(b'p', &[&be(epoch.0)])
+}
+
+pub fn header(object: ObjectId) -> Key<StoredHeader> {
+    key(b'H', &[object.as_bytes()])
+}
+
+/// Every new manifest comes with a new version or a new header.
+pub fn manifest(object: ObjectId, version: Version, generation: u64) -> Key<StoredManifest> {
+    key(b'M', &[object.as_bytes(), &be(version.0), &be(generation)])
+}
+
+pub fn manifest_after(entry: &Entry) -> Key<StoredManifest> {
+    manifest(entry.object(), entry.state.version, entry.state.header.id.generation)
+}
+
+pub fn content(object: ObjectId, version: Version) -> Key<Content> {
+    key(b'C', &[object.as_bytes(), &be(version.0)])
+}
+
+pub fn account(object: ObjectId) -> Key<Account> {
+    key(b'a', &[object.as_bytes()])
+}
+
+pub fn staged_part(object: ObjectId, upload: UploadId, index: u64) -> Key<Part> {
+    key(b'P', &[object.as_bytes(), &upload.0, &be(index)])
+}
+
+pub fn spent(token: Hash) -> Key<SpentOn> {
+    key(b's', &[&token.0])
+}
+
+/// A new key each time.
+pub fn garbage(due: u64) -> Key<Garbage> {
+    key(b'g', &[&be(due), &random::<12>()])
+}
+
+pub fn garbage_due(now: u64) -> Range<Key<Garbage>> {
+    key(b'g', &[])..key(b'g', &[&be(now.saturating_add(1))])
+}

@@ -1,0 +1,64 @@
+//! Records: an ordered key-value store, and the typed, group-committed access to it.
+
+#[cfg(test)]
+mod conformance;
+mod fjall;
+pub mod keys;
+pub mod rows;
+mod sequencer;
+mod sled;
+mod transaction;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::Path;
+
+use ghostor_proto::Rejection;
+
+pub use keys::Key;
+pub use sequencer::Store;
+pub use transaction::Transaction;
+
+use crate::Engine;
+
+/// Keys with their new values; `None` deletes.
+pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+pub type Row = (Vec<u8>, Vec<u8>);
+
+/// What a record store must do. When one is opened, all that it shows must already be durable.
+pub trait Records: Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError>;
+
+    /// The first `limit` rows in `range`, in byte order.
+    fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Row>, StoreError>;
+
+    /// Applies all of `batch` or none, and returns only once it would survive a power cut.
+    fn commit(&self, batch: Batch) -> Result<(), StoreError>;
+}
+
+pub fn open(engine: Engine, path: &Path) -> Result<Box<dyn Records>, StoreError> {
+    ghostor_io::files::create_dir(path).map_err(StoreError::new)?;
+    Ok(match engine {
+        Engine::Fjall => Box::new(fjall::Fjall::open(path)?),
+        Engine::Sled => Box::new(sled::Sled::open(path)?),
+    })
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("storage failed: {0}")]
+pub struct StoreError(String);
+
+impl StoreError {
+    pub fn new(cause: impl Display) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+impl From<StoreError> for Rejection {
+    /// The cause goes to the operator's log. A client has no use for the server's paths.
+    fn from(error: StoreError) -> Self {
+        tracing::error!("{error}");
+        Self::Unavailable("its storage failed".into())
+    }
+}

@@ -1,0 +1,75 @@
+//! Issuing tokens, and spending them as an object's credit.
+
+use std::sync::Arc;
+
+use ghostor_io::blocking;
+use ghostor_proto::token::Token;
+use ghostor_proto::wire::{
+    Credit, IssueTokens, IssuedTokens, MAX_TOKENS_PER_CALL, Payment, Reserve,
+};
+use ghostor_proto::{Hash, ObjectId, Rejection};
+
+use crate::node::Node;
+use crate::store::rows::{Account, SpentOn};
+use crate::store::{Transaction, keys};
+
+/// The ids of tokens whose signatures hold.
+#[derive(Clone)]
+pub struct GenuineTokens(Vec<Hash>);
+
+impl Node {
+    pub(crate) async fn issue(
+        self: Arc<Self>,
+        call: IssueTokens,
+    ) -> Result<IssuedTokens, Rejection> {
+        // Admission has taken the payment.
+        let IssueTokens { payment: Payment::Work, blinded } = call;
+        let signed = blocking(move || self.identity.issuer.sign(&blinded)).await;
+        signed.map(IssuedTokens).map_err(|error| Rejection::Malformed(error.to_string()))
+    }
+
+    pub(crate) async fn reserve(self: Arc<Self>, call: Reserve) -> Result<Credit, Rejection> {
+        let tokens = self.check_tokens(&call.tokens)?;
+        let spend = move |txn: &mut Transaction| Ok(tokens.spend(txn, call.object)?.credit);
+        self.store.transact(spend).await
+    }
+
+    pub(crate) fn check_tokens(&self, tokens: &[Token]) -> Result<GenuineTokens, Rejection> {
+        if tokens.len() > MAX_TOKENS_PER_CALL {
+            return Err(Rejection::Malformed(format!("over {MAX_TOKENS_PER_CALL} tokens")));
+        }
+        let check = |(token, index): (&Token, u32)| match self.identity.token_key.verify(token) {
+            Ok(()) => Ok(token.id()),
+            Err(_) => Err(Rejection::TokenForged { index }),
+        };
+        tokens.iter().zip(0..).map(check).collect::<Result<_, _>>().map(GenuineTokens)
+    }
+
+    /// Content and staging must each fit the credit.
+    pub(crate) fn require_credit(&self, account: &Account, bytes: u64) -> Result<(), Rejection> {
+        match self.identity.public.descriptor().tokens_for(bytes).saturating_sub(account.credit.0) {
+            0 => Ok(()),
+            tokens => Err(Rejection::NeedsCredit { tokens }),
+        }
+    }
+}
+
+impl GenuineTokens {
+    /// Credits `object` and returns its account. A token that it already has adds nothing, so a
+    /// lost reply costs nothing.
+    pub fn spend(&self, txn: &mut Transaction, object: ObjectId) -> Result<Account, Rejection> {
+        let mut account = txn.get(&keys::account(object))?.unwrap_or_default();
+        for (&token, index) in self.0.iter().zip(0..) {
+            match txn.get(&keys::spent(token))? {
+                Some(SpentOn(earlier)) if earlier == object => {}
+                Some(_) => return Err(Rejection::TokenSpent { index }),
+                None => {
+                    account.credit.0 += 1;
+                    txn.put(keys::spent(token), &SpentOn(object));
+                    txn.put(keys::account(object), &account);
+                }
+            }
+        }
+        Ok(account)
+    }
+}
