@@ -1,1 +1,47 @@
+//! Store and share objects on a Ghostor server, which cannot read them, cannot tell who is asking,
+//! and is caught if it forks or rolls one back.
+//!
+//! ```no_run
+//! use ghostor_sdk::{Access, User};
+//!
+//! # async fn example(doctor: User) -> Result<(), ghostor_sdk::Error> {
+//! let alice = User::open("alice-home").await?;
+//! alice.put("chart", "blood pressure 120/80").await?;
+//! let link = alice.share("chart", &doctor.id(), Access::Write).await?;
+//!
+//! doctor.add("alice/chart", &link).await?;
+//! let chart = doctor.get("alice/chart").await?;
+//! assert_eq!(chart.bytes, b"blood pressure 120/80");
+//! # Ok(()) }
+//! ```
+//!
+//! Every call checks what it can at once, and journals the server's signed answer in the user's
+//! home. Whether the server told everyone the same story is known when the epoch has ended:
+//! `ghostor-verifier` checks that, and [`User::verdict`] tells the result.
+#![warn(missing_docs)]
 
+mod calls;
+mod error;
+#[expect(missing_docs, reason = "public only through `internal`")]
+mod home;
+mod options;
+mod results;
+mod transport;
+mod user;
+
+pub use calls::Download;
+pub use error::Error;
+pub use ghostor_proto::{
+    Access, Address, Endpoint, Epoch, Link, Metadata, ObjectId, ParseError, Rejection, ServerId,
+    UserId, Version,
+};
+pub use options::{GetOptions, InitOptions, Options, PutOptions};
+pub use results::{Listing, Object, ObjectInfo, Stamp, Stamped, Verdict, Written};
+pub use user::User;
+
+/// What the verifier needs of a home. Not a stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::home::*;
+    pub use crate::transport::Line;
+}

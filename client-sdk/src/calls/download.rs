@@ -1,0 +1,222 @@
+//! Content on its way in. No byte is handed over before it is checked against the signed root.
+
+use std::fmt;
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use ghostor_io::{ReadError, blocking, files};
+use ghostor_proto::content::{CHUNK_BYTES, CheckedHashes, ContentError, ContentId, PART_CHUNKS};
+use ghostor_proto::crypto::Secret;
+use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use super::Call;
+use super::read::OpenedManifest;
+use crate::error::{Error, Result};
+use crate::options::Progress;
+use crate::transport::Body;
+use crate::{GetOptions, ObjectInfo, Stamp, Stamped};
+
+const CHUNK: u64 = CHUNK_BYTES as u64;
+
+/// A read in progress. It sees one version throughout, and goes on by itself after a broken
+/// connection.
+pub struct Download {
+    call: Call,
+    sent: Submit,
+    info: Stamped<ObjectInfo>,
+    chunks: Chunks,
+    /// The bytes still to hand over.
+    wanted: Range<u64>,
+    handed_over: u64,
+    progress: Progress,
+}
+
+impl Download {
+    pub(super) async fn start(mut call: Call, options: GetOptions) -> Result<Self> {
+        let wanted = options.range.clone().unwrap_or(0..u64::MAX);
+        if wanted.start > wanted.end {
+            return Err(Error::InvalidInput("the range ends before it starts".into()));
+        }
+        let indices = wanted.start / CHUNK..wanted.end.div_ceil(CHUNK);
+        let read = call.read(Transfer::Fetch(indices.clone())).await;
+        let (OpenedManifest { info, secrets }, read) = match read.and_then(|r| Ok((r.open()?, r))) {
+            Ok(opened) => opened,
+            Err(error) => return call.end(Err(error)).await,
+        };
+        call.save_notes().await?;
+
+        let (content, size) = (read.manifest.content(), info.size);
+        let past_end = (options.range.is_some() && wanted.start >= size).then_some(size);
+        let failure = call.failure().or(past_end.map(|size| Error::RangePastEnd { size }));
+        let mut download = Self {
+            chunks: Chunks {
+                body: read.entered.body,
+                data_key: secrets.data_key,
+                indices: content.clamp(indices),
+                parts: None,
+                leaves: None,
+                content,
+            },
+            sent: read.entered.sent,
+            wanted: wanted.start.min(size)..wanted.end.min(size),
+            handed_over: 0,
+            progress: options.progress,
+            call,
+            info,
+        };
+        let Some(failure) = failure else { return Ok(download) };
+        // Hanging up early would tell the server what this client knows.
+        while let Ok(Some(_)) = download.next_plaintext().await {}
+        Err(failure)
+    }
+
+    /// The object that is being read.
+    pub fn info(&self) -> &ObjectInfo {
+        &self.info
+    }
+
+    /// For [`User::verdict`](crate::User::verdict).
+    pub fn stamp(&self) -> Stamp {
+        self.info.stamp()
+    }
+
+    /// How many bytes are still to come.
+    pub fn remaining(&self) -> u64 {
+        self.wanted.end - self.wanted.start
+    }
+
+    /// The next piece, of 64 KiB at most, or `None` at the end. Read on until `None`: stopping at
+    /// the last byte would show the server where the padding starts.
+    pub async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>> {
+        while let Some((index, mut plaintext)) = self.next_plaintext().await? {
+            let offset = index * CHUNK;
+            plaintext.truncate(self.wanted.end.saturating_sub(offset).min(CHUNK) as usize);
+            let skipped = self.wanted.start.saturating_sub(offset).min(plaintext.len() as u64);
+            plaintext.drain(..skipped as usize);
+            if !plaintext.is_empty() {
+                self.wanted.start += plaintext.len() as u64;
+                self.handed_over += plaintext.len() as u64;
+                self.progress.report(self.handed_over);
+                return Ok(Some(plaintext));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Writes the rest to `writer`. After an error, what was written is genuine but incomplete.
+    pub async fn write_to(&mut self, writer: &mut (impl AsyncWrite + Unpin)) -> Result<()> {
+        while let Some(chunk) = self.next_chunk().await? {
+            writer.write_all(&chunk).await?;
+        }
+        Ok(writer.flush().await?)
+    }
+
+    /// Writes the rest to a file, which appears whole or not at all. A new file has mode 0600, and
+    /// one that is replaced keeps its own. A device or a pipe is written to directly.
+    pub async fn save(&mut self, path: impl AsRef<Path>) -> Result<()> {
+        let path = path.as_ref().to_owned();
+        let (file, draft) = blocking(move || destination(path)).await?;
+        let mut file =
+            tokio::io::BufWriter::with_capacity(1 << 20, tokio::fs::File::from_std(file));
+        self.write_to(&mut file).await?;
+        Ok(blocking(move || draft.map_or(Ok(()), |(draft, path)| files::install(draft, &path)))
+            .await?)
+    }
+
+    async fn next_plaintext(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
+        let mut backoff = self.call.line.backoff();
+        loop {
+            match self.chunks.next().await {
+                Ok(chunk) => return Ok(chunk),
+                Err(Failure::Content(altered @ ContentError::Altered)) => {
+                    return Err(Error::bad_reply(altered));
+                }
+                Err(Failure::Content(other)) => return Err(Error::Unreadable(other.to_string())),
+                Err(Failure::Read(lost)) => {
+                    self.call.line.wait_to_retry(lost.into(), &mut backoff).await?
+                }
+            }
+            // The same request gets the same entry again, and every chunk is checked against the
+            // root that the first answer gave.
+            self.sent.content = Transfer::Fetch(self.chunks.indices.clone());
+            let (SubmitReply::Entered { manifest: Some(_), .. }, body) =
+                self.call.line.exchange(&self.sent, &[]).await?
+            else {
+                return Err(Error::Contended);
+            };
+            (self.chunks.body, self.chunks.parts, self.chunks.leaves) = (body, None, None);
+        }
+    }
+}
+
+impl fmt::Debug for Download {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Download").field("info", self.info()).finish_non_exhaustive()
+    }
+}
+
+type Draft = (tempfile::NamedTempFile, PathBuf);
+
+fn destination(path: PathBuf) -> io::Result<(std::fs::File, Option<Draft>)> {
+    let existing = path.metadata().ok();
+    if existing.as_ref().is_some_and(|status| !status.is_file()) {
+        let opened = std::fs::OpenOptions::new().write(true).open(&path);
+        return Ok((opened.map_err(files::at(&path))?, None));
+    }
+    // Through a symbolic link, to replace the file and not the link.
+    let path = path.canonicalize().unwrap_or(path);
+    let draft = files::draft_for(&path)?;
+    if let Some(existing) = existing {
+        draft.as_file().set_permissions(existing.permissions())?;
+    }
+    Ok((draft.as_file().try_clone()?, Some((draft, path))))
+}
+
+/// The body of a GET's answer, as checked and decrypted chunks.
+struct Chunks {
+    body: Body,
+    content: ContentId,
+    data_key: Secret,
+    /// The chunks still to come.
+    indices: Range<u64>,
+    parts: Option<CheckedHashes>,
+    /// Those of the part that is being read.
+    leaves: Option<CheckedHashes>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+enum Failure {
+    Read(#[from] ReadError),
+    Content(#[from] ContentError),
+}
+
+impl Chunks {
+    async fn next(&mut self) -> std::result::Result<Option<(u64, Vec<u8>)>, Failure> {
+        if self.indices.is_empty() {
+            return Ok(None);
+        }
+        let (content, index) = (&self.content, self.indices.start);
+        let parts = match &mut self.parts {
+            Some(parts) => parts,
+            unread => {
+                let roots = self.body.exactly(content.part_count() as usize * 32).await?;
+                unread.insert(CheckedHashes::parts(content, &roots)?)
+            }
+        };
+        let part = index / PART_CHUNKS;
+        let leaves = match &mut self.leaves {
+            Some(leaves) if index % PART_CHUNKS != 0 => leaves,
+            unread => {
+                let bytes = self.body.exactly(content.chunks_of_part(part).count() * 32).await?;
+                unread.insert(parts.leaves(content, part, &bytes)?)
+            }
+        };
+        let sealed = self.body.exactly(content.sealed_len(index..index + 1)).await?;
+        let plaintext = leaves.open_chunk(&self.data_key, index, &sealed)?;
+        self.indices.start += 1;
+        Ok(Some((index, plaintext)))
+    }
+}

@@ -1,0 +1,127 @@
+//! One call on one object: `open`, then signed requests, each answer checked and journaled.
+//!
+//! What the home knows never changes what a call sends. If an answer contradicts it, the call goes
+//! on as anyone else's would, and fails at its end.
+
+mod download;
+mod owner;
+mod read;
+mod send;
+mod source;
+mod staging;
+mod tokens;
+mod view;
+mod write;
+
+use std::time::Duration;
+
+use ghostor_proto::{Name, ObjectId, OwnerKeys};
+
+pub use download::Download;
+
+use crate::User;
+use crate::error::{Error, Result};
+use crate::home::{Knowledge, Notes};
+use crate::transport::Line;
+
+/// How often a call starts over after a conflict or a refusal.
+const MAX_ATTEMPTS: u32 = 64;
+
+struct Call {
+    user: User,
+    name: Name,
+    object: ObjectId,
+    /// Set if the user owns the object.
+    owner: Option<OwnerKeys>,
+    line: Line,
+    known: Knowledge,
+    notes: Notes,
+    contradiction: Option<String>,
+    attempts: u32,
+    tokens_paid: u64,
+}
+
+impl Call {
+    async fn begin(user: &User, name: &str) -> Result<Self> {
+        let name: Name = name.parse()?;
+        user.require_unproven().await?;
+        let (object, owner) = match user.home.shared_object(&name).await? {
+            Some(object) => (object, None),
+            None => {
+                let owner = user.keys.seed.owner_keys(user.server().server, &name);
+                (owner.object(), Some(owner))
+            }
+        };
+        Ok(Self {
+            known: user.home.knowledge(object).await?,
+            line: user.home.line(),
+            user: user.clone(),
+            notes: Notes::default(),
+            contradiction: None,
+            attempts: 0,
+            tokens_paid: 0,
+            name,
+            object,
+            owner,
+        })
+    }
+
+    /// Every call ends here, so that no evidence is dropped and no contradiction passes.
+    async fn end<T>(&mut self, result: Result<T>) -> Result<T> {
+        self.save_notes().await?;
+        self.failure().map_or(result, Err)
+    }
+
+    fn failure(&self) -> Option<Error> {
+        self.contradiction
+            .clone()
+            .filter(|_| !self.user.home.is_salvaging())
+            .map(Error::Contradiction)
+    }
+
+    /// Counts an attempt, and from the third on pauses a little so that rivals fall out of step.
+    async fn attempt(&mut self) -> Result<()> {
+        self.attempts += 1;
+        match self.attempts {
+            ..=2 => {}
+            // A server that is known to be lying will not come round.
+            _ if self.attempts > MAX_ATTEMPTS || self.failure().is_some() => {
+                return Err(Error::Contended);
+            }
+            attempts => {
+                let longest = Duration::from_millis(attempts.into());
+                tokio::time::sleep(longest.mul_f64(rand::random())).await;
+            }
+        }
+        Ok(())
+    }
+
+    fn contradicted(&mut self, how: String) {
+        if self.contradiction.is_none() {
+            self.notes.contradiction = Some(how.clone());
+            self.contradiction = Some(how);
+        }
+    }
+
+    async fn save_notes(&mut self) -> Result<()> {
+        let owned_name = self.owner.as_ref().map(|_| self.name.clone());
+        self.user.home.note(self.object, owned_name, std::mem::take(&mut self.notes)).await
+    }
+
+    fn owner(&self) -> Result<&OwnerKeys> {
+        self.owner.as_ref().ok_or_else(|| self.error(Error::NotOwner))
+    }
+
+    fn error(&self, about: fn(String) -> Error) -> Error {
+        about(self.name.as_str().into())
+    }
+}
+
+impl User {
+    async fn require_unproven(&self) -> Result<()> {
+        match self.home.first_proof().await? {
+            Some(proof) if !self.home.is_salvaging() => Err(Error::ServerMisbehaved { proof }),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! GET, and the calls that are made of it.
+
+use ghostor_proto::wire::Transfer;
+use ghostor_proto::{
+    Access, CheckedHeader, CheckedManifest, Entry, ManifestSecrets, ObjectKeys, Operation, Outcome,
+};
+
+use super::send::{Entered, Order};
+use super::view::{View, checked};
+use super::{Call, Download};
+use crate::error::{Error, Result};
+use crate::{GetOptions, Object, ObjectInfo, Stamped, User};
+
+/// A writer chooses the size, and must not be able to exhaust a reader's memory with it.
+const MAX_BYTES_IN_MEMORY: u64 = 1 << 30;
+
+impl User {
+    /// Reads an object into memory. For more than 1 GiB, use [`User::download`].
+    pub async fn get(&self, name: &str) -> Result<Stamped<Object>> {
+        self.get_with(name, GetOptions::default()).await
+    }
+
+    /// Like [`User::get`], for a range.
+    pub async fn get_with(&self, name: &str, options: GetOptions) -> Result<Stamped<Object>> {
+        let mut download = self.download(name, options).await?;
+        if download.remaining() > MAX_BYTES_IN_MEMORY {
+            let problem = "the object is over 1 GiB; read a range, or stream it with `download`";
+            return Err(Error::InvalidInput(problem.into()));
+        }
+        let mut bytes = Vec::new();
+        download.write_to(&mut bytes).await?;
+        Ok(Stamped::with_stamp(Object { bytes, info: download.info().clone() }, download.stamp()))
+    }
+
+    /// Starts reading an object, to take it chunk by chunk in constant memory.
+    pub async fn download(&self, name: &str, options: GetOptions) -> Result<Download> {
+        Download::start(Call::begin(self, name).await?, options).await
+    }
+
+    /// An object's version, size and metadata.
+    pub async fn stat(&self, name: &str) -> Result<Stamped<ObjectInfo>> {
+        let mut call = Call::begin(self, name).await?;
+        let result = call.read(Transfer::None).await.and_then(|read| read.open());
+        call.end(result.map(|opened| opened.info)).await
+    }
+}
+
+/// A GET that found content.
+pub struct Read {
+    pub entered: Entered,
+    pub header: CheckedHeader,
+    pub manifest: CheckedManifest,
+    keys: ObjectKeys,
+}
+
+pub struct OpenedManifest {
+    pub info: Stamped<ObjectInfo>,
+    pub secrets: ManifestSecrets,
+}
+
+impl Read {
+    pub fn open(&self) -> Result<OpenedManifest> {
+        let secrets = self.manifest.open(&self.keys.object);
+        let secrets = secrets.map_err(|problem| Error::Unreadable(problem.to_string()))?;
+        let entry = &self.entered.entry;
+        let info = ObjectInfo {
+            object_id: entry.object(),
+            version: entry.state.version,
+            size: secrets.len,
+            metadata: secrets.metadata.clone(),
+            access: if self.keys.write.is_some() { Access::Write } else { Access::Read },
+        };
+        Ok(OpenedManifest { info: Stamped::new(info, entry), secrets })
+    }
+}
+
+impl Call {
+    pub(super) async fn read(&mut self, content: Transfer) -> Result<Read> {
+        loop {
+            self.attempt().await?;
+            let view = self.open().await?;
+            let keys = self.keys(&view)?;
+            let order = Order { content: content.clone(), ..Operation::Get.into() };
+            let Some(mut entered) = self.send(&view, &keys.read, order).await? else { continue };
+            if entered.entry.outcome == Outcome::Deleted {
+                return Err(self.error(Error::NotFound));
+            }
+            // The answer came so late that the content it read has been collected.
+            let (Some(installed), Some(header)) = (entered.manifest.take(), view.header) else {
+                continue;
+            };
+            let manifest = checked(installed, Some(&header))?;
+            if entered.entry.state.manifest != Some(manifest.digest()) {
+                return Err(Error::bad_reply("the manifest is not the one that the receipt names"));
+            }
+            return Ok(Read { entered, header, manifest, keys });
+        }
+    }
+
+    /// Gets a receipt for the object's state, for when a view says that a change cannot be made.
+    pub(super) async fn confirm(
+        &mut self,
+        view: &View,
+        keys: &ObjectKeys,
+    ) -> Result<Option<Entry>> {
+        Ok(self.send(view, &keys.read, Operation::Get.into()).await?.map(|entered| entered.entry))
+    }
+}

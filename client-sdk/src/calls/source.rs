@@ -1,0 +1,109 @@
+//! Content on its way out: read, padded and sealed, one part at a time.
+
+use std::io;
+
+use ghostor_io::blocking;
+use ghostor_proto::content::{ContentId, MAX_CONTENT_BYTES, PART_BYTES, padded_len, seal_part};
+use ghostor_proto::crypto::Secret;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeek, AsyncSeekExt};
+
+use crate::error::{Error, Result};
+
+pub trait Seekable: AsyncRead + AsyncSeek + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncSeek + Send + Unpin> Seekable for T {}
+
+pub enum Input<'a> {
+    Seekable(Box<dyn Seekable + 'a>),
+    Stream(Box<dyn AsyncRead + Send + Unpin + 'a>),
+}
+
+pub struct Source<'a> {
+    input: Input<'a>,
+    /// Read ahead of `offset`. A whole part and one byte more tells whether the part is the last.
+    ahead: Vec<u8>,
+    /// The padded bytes sealed so far.
+    offset: u64,
+    /// The true length, once the end has been seen.
+    len: Option<u64>,
+}
+
+pub struct SealedPart {
+    pub index: u64,
+    pub id: ContentId,
+    pub ciphertext: Vec<u8>,
+}
+
+impl SealedPart {
+    pub fn new(data_key: &Secret, index: u64, padded: &[u8]) -> Self {
+        let ciphertext = seal_part(data_key, index, padded);
+        Self { index, id: ContentId::of_part(&ciphertext).0, ciphertext }
+    }
+}
+
+impl<'a> Source<'a> {
+    pub fn new(input: Input<'a>) -> Self {
+        Self { input, ahead: Vec::new(), offset: 0, len: None }
+    }
+
+    /// The true length, once all parts have been taken.
+    pub fn len(&self) -> u64 {
+        self.len.unwrap_or(self.offset)
+    }
+
+    pub fn can_rewind(&self) -> bool {
+        matches!(self.input, Input::Seekable(_))
+    }
+
+    pub async fn rewind(&mut self) -> io::Result<()> {
+        let Input::Seekable(input) = &mut self.input else {
+            return Err(io::Error::other(
+                "the server dropped the upload, and a stream cannot be reread",
+            ));
+        };
+        (self.ahead, self.offset, self.len) = (Vec::new(), 0, None);
+        input.rewind().await.map(drop)
+    }
+
+    /// To be asked before the first part is taken.
+    pub async fn is_one_part(&mut self) -> io::Result<bool> {
+        self.read_ahead().await?;
+        Ok(self.len.is_some())
+    }
+
+    pub async fn next_part(&mut self, data_key: &Secret) -> Result<Option<SealedPart>> {
+        self.read_ahead().await?;
+        let left = self.len.map_or(u64::MAX, |len| padded_len(len) - self.offset);
+        if left == 0 {
+            return Ok(None);
+        }
+        if self.offset >= MAX_CONTENT_BYTES {
+            return Err(Error::InvalidInput("the content is over the limit of 256 GiB".into()));
+        }
+        let rest = self.ahead.split_off(self.ahead.len().min(PART_BYTES));
+        let mut part = std::mem::replace(&mut self.ahead, rest);
+        part.resize(left.min(PART_BYTES as u64) as usize, 0);
+        let (data_key, index) = (data_key.clone(), self.offset / PART_BYTES as u64);
+        self.offset += part.len() as u64;
+        Ok(Some(blocking(move || SealedPart::new(&data_key, index, &part)).await))
+    }
+
+    async fn read_ahead(&mut self) -> io::Result<()> {
+        if self.len.is_some() {
+            return Ok(());
+        }
+        let input: &mut (dyn AsyncRead + Send + Unpin) = match &mut self.input {
+            Input::Seekable(input) => input,
+            Input::Stream(input) => input,
+        };
+        let missing = PART_BYTES + 1 - self.ahead.len();
+        if self.offset > 0 {
+            self.ahead.reserve_exact(missing);
+        }
+        input.take(missing as u64).read_to_end(&mut self.ahead).await?;
+        if self.ahead.len() <= PART_BYTES {
+            self.len = Some(self.offset + self.ahead.len() as u64);
+        }
+        Ok(())
+    }
+}

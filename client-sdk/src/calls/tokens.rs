@@ -1,0 +1,152 @@
+//! Getting tokens, and paying with them.
+
+use ghostor_io::blocking;
+use ghostor_proto::Rejection;
+use ghostor_proto::token::{BATCH, Token, TokenKey};
+use ghostor_proto::wire::{self, Credit, IssueTokens, MAX_TOKENS_PER_CALL, Payment, Stage, Submit};
+
+use super::Call;
+use crate::User;
+use crate::error::{Error, Result};
+use crate::transport::Body;
+
+/// A wallet restored from a copy holds spent tokens; a lying server would call them all spent.
+const MAX_DUDS_PER_REQUEST: usize = 2 * BATCH;
+
+impl User {
+    /// The tokens in the wallet. Each pays for one unit of an object's capacity.
+    pub async fn token_balance(&self) -> Result<u64> {
+        self.home.free_tokens().await
+    }
+
+    /// Earns `count` tokens with proof of work, rounded up to batches of 16. Returns the balance.
+    ///
+    /// Writes fetch tokens by themselves, but the server may then guess from the timing which object
+    /// a batch was for. Fetching ahead of need avoids that.
+    pub async fn fetch_tokens(&self, count: u64) -> Result<u64> {
+        self.require_unproven().await?;
+        let mut batches = count.div_ceil(BATCH as u64);
+        while batches > 0 {
+            batches -= u64::from(self.fetch_batch().await?);
+        }
+        self.token_balance().await
+    }
+
+    /// Stocks an empty wallet before a write, since a pause in mid-call would show the server that
+    /// it was empty. The write may need no token, so a failure here is not the write's.
+    pub(super) async fn stock_wallet(&self) -> Result<()> {
+        if self.token_balance().await? == 0 {
+            let _ = self.fetch_batch().await;
+        }
+        Ok(())
+    }
+
+    /// Returns false if another process finished the same batch first.
+    async fn fetch_batch(&self) -> Result<bool> {
+        let key = || TokenKey::of(self.home.server()).map_err(Error::bad_reply);
+        let (id, purchase) = match self.home.unfinished_purchase().await? {
+            Some(unfinished) => unfinished,
+            None => {
+                let key = key()?;
+                let purchase = blocking(move || key.blind()).await.map_err(Error::bad_reply)?;
+                (self.home.begin_purchase(&purchase).await?, purchase)
+            }
+        };
+        // On a line of its own, never on the one that spends the tokens.
+        let call = IssueTokens { payment: Payment::Work, blinded: purchase.blinded() };
+        let signed = self.home.line().call(&call).await?.0;
+        let key = key()?;
+        let tokens = blocking(move || key.finish(&purchase, &signed)).await;
+        self.home.finish_purchase(id, tokens.map_err(Error::bad_reply)?).await
+    }
+}
+
+/// The padded size that the object's credit must cover, if any, and the credit that it has.
+#[derive(Clone, Copy)]
+pub struct Bill {
+    pub bytes: Option<u64>,
+    pub credit: Credit,
+}
+
+pub trait CarriesTokens: wire::Call {
+    fn tokens(&mut self) -> &mut Vec<Token>;
+}
+
+impl CarriesTokens for Submit {
+    fn tokens(&mut self) -> &mut Vec<Token> {
+        &mut self.tokens
+    }
+}
+
+impl CarriesTokens for Stage {
+    fn tokens(&mut self) -> &mut Vec<Token> {
+        &mut self.tokens
+    }
+}
+
+impl Call {
+    /// The tokens that `bill` lacks.
+    pub(super) async fn tokens_for(&mut self, bill: Bill) -> Result<Vec<Token>> {
+        let lacking = self.price(bill).saturating_sub(bill.credit.0);
+        self.take_tokens(lacking.min(self.allowance(bill))).await
+    }
+
+    /// Sends `call`, and again with other tokens if the server wants more or refuses one.
+    pub(super) async fn exchange_paying<C: CarriesTokens>(
+        &mut self,
+        call: &mut C,
+        attached: &[u8],
+        bill: Bill,
+    ) -> Result<(C::Reply, Body)> {
+        let mut duds = 0;
+        loop {
+            let result = self.line.exchange(call, attached).await;
+            let mut count = call.tokens().len() as u64;
+            match &result {
+                Err(Error::Rejected(Rejection::NeedsCredit { tokens: more @ 1.. }))
+                    if count.saturating_add(*more) <= self.allowance(bill) =>
+                {
+                    count += more;
+                }
+                Err(Error::Rejected(Rejection::TokenSpent { index }))
+                    if u64::from(*index) < count && duds < MAX_DUDS_PER_REQUEST =>
+                {
+                    duds += 1;
+                    self.notes.spent_tokens.push(call.tokens()[*index as usize].id());
+                }
+                _ => return result,
+            }
+            *call.tokens() = self.take_tokens(count).await?;
+        }
+    }
+
+    /// The server has credited these.
+    pub(super) fn spent(&mut self, tokens: &[Token]) {
+        self.tokens_paid += tokens.len() as u64;
+        self.notes.spent_tokens.extend(tokens.iter().map(Token::id));
+    }
+
+    fn price(&self, bill: Bill) -> u64 {
+        bill.bytes.map_or(0, |bytes| self.user.home.server().descriptor().tokens_for(bytes))
+    }
+
+    /// Whatever the server claims, a call pays no more than its own content is worth.
+    fn allowance(&self, bill: Bill) -> u64 {
+        self.price(bill).saturating_sub(self.tokens_paid).min(MAX_TOKENS_PER_CALL as u64)
+    }
+
+    async fn take_tokens(&mut self, count: u64) -> Result<Vec<Token>> {
+        if count == 0 {
+            return Ok(Vec::new());
+        }
+        // So that tokens that this call has spent are out of the wallet.
+        self.save_notes().await?;
+        loop {
+            let tokens = self.user.home.bind_tokens(self.object, count).await?;
+            if tokens.len() as u64 == count {
+                return Ok(tokens);
+            }
+            self.user.fetch_batch().await?;
+        }
+    }
+}

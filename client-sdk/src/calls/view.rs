@@ -1,0 +1,97 @@
+//! The first round trip: what the server says that the object is like.
+
+use ghostor_proto::crypto::{Signed, SigningKey};
+use ghostor_proto::wire::{Credit, Open};
+use ghostor_proto::{
+    CheckedHeader, CheckedManifest, HeaderId, Installed, ObjectKeys, Opened, Version,
+};
+
+use super::Call;
+use crate::error::{Error, Result};
+use crate::home::Evidence;
+
+/// Genuine, but perhaps out of date: results about an existing object come from receipts.
+pub struct View {
+    pub statement: Signed<Opened>,
+    pub header: Option<CheckedHeader>,
+    pub manifest: Option<CheckedManifest>,
+    /// The content's version, if there is content.
+    pub version: Option<Version>,
+    pub credit: Credit,
+}
+
+impl Call {
+    pub(super) async fn open(&mut self) -> Result<View> {
+        // A first `open` has no challenge to work on, so a later one brings none either.
+        self.line.challenge = None;
+        let reply = self.line.call(&Open { object: self.object }).await?;
+        self.line.challenge = Some(reply.challenge);
+
+        let server = self.user.home.server();
+        let opened = server.check(&reply.statement).ok().filter(|o| o.object == self.object);
+        let opened =
+            *opened.ok_or(Error::bad_reply("its statement is not signed for this object"))?;
+        let header =
+            reply.header.map(|header| CheckedHeader::new(&header, server.id(), self.object));
+        let header = header.transpose().map_err(Error::bad_reply)?;
+        if header.as_ref().map(|header| header.summary().id) != opened.header {
+            return Err(Error::bad_reply("the header is not the one that its statement names"));
+        }
+        let manifest = reply.manifest.map(|installed| checked(installed, header.as_ref()));
+        let manifest = manifest.transpose()?;
+        let version = manifest.as_ref().map(|_| reply.version.unwrap_or_default());
+
+        let view =
+            View { statement: reply.statement, header, manifest, version, credit: reply.credit };
+        if let Some(how) = self.contradiction_in(&opened) {
+            self.contradicted(how);
+            self.keep(&view);
+        }
+        self.known.open_epoch = self.known.open_epoch.max(opened.epoch);
+        Ok(view)
+    }
+
+    fn contradiction_in(&self, opened: &Opened) -> Option<String> {
+        let (epoch, reached) = (opened.epoch, self.known.open_epoch);
+        let known = self.known.last.as_ref().map(|entry| entry.state.header.id);
+        if epoch < reached {
+            Some(format!("it spoke for epoch {epoch} after it had reached epoch {reached}"))
+        } else if HeaderId::generation_of(opened.header) >= HeaderId::generation_of(known) {
+            None
+        } else if opened.header.is_none() {
+            Some("it denied an object that it had signed a receipt for".into())
+        } else {
+            Some("it showed a header that it had signed the replacement of".into())
+        }
+    }
+
+    /// Journals the view's statement, for when the call acts on it with no receipt to follow.
+    pub(super) fn keep(&mut self, view: &View) {
+        let evidence = Evidence::Opened(view.statement.clone());
+        if !self.notes.evidence.contains(&evidence) {
+            self.notes.evidence.push(evidence);
+        }
+    }
+
+    /// The user's keys. Without any, the call ends at this view.
+    pub(super) fn keys(&mut self, view: &View) -> Result<ObjectKeys> {
+        let found = match &view.header {
+            None => Err(self.error(Error::NotFound)),
+            Some(header) => match header.unlock(&self.user.keys.exchange) {
+                Ok(keys) => keys.ok_or_else(|| self.error(Error::NoAccess)),
+                Err(problem) => Err(Error::Unreadable(problem.to_string())),
+            },
+        };
+        found.inspect_err(|_| self.keep(view))
+    }
+
+    pub(super) fn write_key(&mut self, view: &View, keys: &ObjectKeys) -> Result<SigningKey> {
+        let key = keys.write.clone().ok_or_else(|| self.error(Error::ReadOnly));
+        key.inspect_err(|_| self.keep(view))
+    }
+}
+
+pub fn checked(installed: Installed, header: Option<&CheckedHeader>) -> Result<CheckedManifest> {
+    let header = header.ok_or(Error::bad_reply("a manifest came without a header"))?;
+    CheckedManifest::new(installed, header).map_err(Error::bad_reply)
+}

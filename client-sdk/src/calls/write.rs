@@ -1,0 +1,247 @@
+//! CREATE, and the two-phase PUT.
+
+use std::io::Cursor;
+use std::path::Path;
+
+use ghostor_io::files;
+use ghostor_proto::content::{ContentId, MAX_CONTENT_BYTES, padded_len};
+use ghostor_proto::crypto::{Secret, SigningKey};
+use ghostor_proto::wire::Transfer;
+use ghostor_proto::{
+    Acl, Entry, Format, Header, MAX_METADATA_BYTES, Manifest, ManifestSecrets, Metadata,
+    ObjectKeys, Operation, Outcome, Version,
+};
+use tokio::io::AsyncRead;
+
+use super::Call;
+use super::send::Order;
+use super::source::{Input, SealedPart, Source};
+use super::staging::Stager;
+use super::view::View;
+use crate::error::{Error, Result};
+use crate::home::UploadRecord;
+use crate::options::Condition;
+use crate::{PutOptions, Stamped, User, Written};
+
+impl User {
+    /// Creates the object, or replaces its content.
+    pub async fn put(&self, name: &str, content: impl AsRef<[u8]>) -> Result<Stamped<Written>> {
+        self.put_with(name, content, PutOptions::default()).await
+    }
+
+    /// Like [`User::put`], with a condition or metadata.
+    pub async fn put_with(
+        &self,
+        name: &str,
+        content: impl AsRef<[u8]>,
+        options: PutOptions,
+    ) -> Result<Stamped<Written>> {
+        self.write(name, Input::Seekable(Box::new(Cursor::new(content.as_ref()))), options).await
+    }
+
+    /// Stores a file, in constant memory. If the upload breaks off, the same call resumes it.
+    pub async fn put_file(
+        &self,
+        name: &str,
+        path: impl AsRef<Path>,
+        options: PutOptions,
+    ) -> Result<Stamped<Written>> {
+        let path = path.as_ref();
+        let file = tokio::fs::File::open(path).await.map_err(files::at(path))?;
+        let input = match file.metadata().await? {
+            status if status.is_dir() => return Err(files::invalid(path, "it is a folder").into()),
+            status if status.len() > MAX_CONTENT_BYTES => {
+                return Err(files::invalid(path, "it is over the limit of 256 GiB").into());
+            }
+            status if status.is_file() => Input::Seekable(Box::new(file)),
+            _ => Input::Stream(Box::new(file)),
+        };
+        self.write(name, input, options).await
+    }
+
+    /// Stores all that `reader` yields, in constant memory. Its length need not be known.
+    pub async fn put_stream(
+        &self,
+        name: &str,
+        reader: impl AsyncRead + Send + Unpin,
+        options: PutOptions,
+    ) -> Result<Stamped<Written>> {
+        self.write(name, Input::Stream(Box::new(reader)), options).await
+    }
+
+    async fn write(
+        &self,
+        name: &str,
+        input: Input<'_>,
+        options: PutOptions,
+    ) -> Result<Stamped<Written>> {
+        if !Manifest::metadata_fits(&options.metadata) {
+            let problem = format!("the metadata is over the limit of {MAX_METADATA_BYTES} bytes");
+            return Err(Error::InvalidInput(problem));
+        }
+        let mut call = Call::begin(self, name).await?;
+        self.stock_wallet().await?;
+        let result = call.write(Source::new(input), &options).await;
+        call.end(result).await
+    }
+}
+
+/// Sealed content, ready for a manifest under whichever header is current.
+pub struct Content {
+    id: ContentId,
+    secrets: ManifestSecrets,
+    transfer: Transfer,
+    attached: Vec<u8>,
+    record: Option<UploadRecord>,
+}
+
+impl Content {
+    pub fn empty() -> Self {
+        let data_key = Secret::generate();
+        let part = SealedPart::new(&data_key, 0, &vec![0; padded_len(0) as usize]);
+        Self::attached(part, ManifestSecrets { data_key, len: 0, metadata: Metadata::new() })
+    }
+
+    fn attached(part: SealedPart, secrets: ManifestSecrets) -> Self {
+        let (id, attached) = (part.id, part.ciphertext);
+        Self { id, secrets, transfer: Transfer::Attached, attached, record: None }
+    }
+
+    /// `operation` gets the hash of the manifest, sealed under `keys`.
+    pub fn order(
+        &self,
+        keys: &ObjectKeys,
+        operation: impl FnOnce(ghostor_proto::Hash) -> Operation,
+    ) -> Order<'_> {
+        let manifest = Manifest::seal(&keys.object, self.id, self.secrets.clone());
+        let order = operation(manifest.digest()).into();
+        let (content, attached) = (self.transfer.clone(), &self.attached[..]);
+        Order { manifest: Some(manifest), content, attached, ..order }
+    }
+}
+
+/// How a view says that the write can be made.
+enum Plan {
+    Create,
+    Replace(Box<(ObjectKeys, SigningKey)>),
+}
+
+impl Call {
+    async fn write(
+        &mut self,
+        mut source: Source<'_>,
+        options: &PutOptions,
+    ) -> Result<Stamped<Written>> {
+        let condition = options.condition;
+        let secrets =
+            |data_key, len| ManifestSecrets { data_key, len, metadata: options.metadata.clone() };
+        let content = if source.is_one_part().await? {
+            let data_key = Secret::generate();
+            let part = source.next_part(&data_key).await?.ok_or(Error::Contended)?;
+            Content::attached(part, secrets(data_key, source.len()))
+        } else {
+            // A write that cannot be made fails before its upload and not after.
+            let (view, _) = self.plan(condition).await?;
+            let staged =
+                Stager::new(self, &view).await?.upload(&mut source, &options.progress).await?;
+            Content {
+                id: staged.content,
+                secrets: secrets(staged.data_key, source.len()),
+                transfer: Transfer::Staged(staged.upload),
+                attached: Vec::new(),
+                record: Some(staged.record),
+            }
+        };
+        let entry = loop {
+            let answer = match self.plan(condition).await? {
+                (view, Plan::Create) => self.create(&view, &content).await?,
+                (view, Plan::Replace(keys)) => {
+                    self.replace(&view, &keys, &content, condition).await?
+                }
+            };
+            match answer {
+                Some(entry) if entry.outcome == Outcome::Conflict => {
+                    self.require(condition, &entry)?
+                }
+                Some(entry) => break entry,
+                None => {}
+            }
+        };
+        if let Some(record) = content.record {
+            record.remove();
+        }
+        options.progress.report(source.len());
+        let version = (entry.outcome == Outcome::Applied).then_some(entry.state.version);
+        Ok(Stamped::new(Written { version, size: source.len() }, &entry))
+    }
+
+    /// Opens the object until a view allows the write, or a receipt rules it out.
+    async fn plan(&mut self, condition: Condition) -> Result<(View, Plan)> {
+        loop {
+            self.attempt().await?;
+            let view = self.open().await?;
+            let may_create = view.manifest.is_none() && self.owner.is_some();
+            if may_create && condition.holds(None) {
+                return Ok((view, Plan::Create));
+            }
+            if view.header.is_none() && !condition.holds(None) {
+                self.keep(&view);
+                return Err(Error::ConditionFailed { current: None });
+            }
+            let keys = self.keys(&view)?;
+            let write_key = self.write_key(&view, &keys)?;
+            if view.manifest.is_some() && condition.holds(view.version) {
+                return Ok((view, Plan::Replace(Box::new((keys, write_key)))));
+            }
+            if let Some(entry) = self.confirm(&view, &keys).await? {
+                self.require(condition, &entry)?;
+            }
+        }
+    }
+
+    /// Fails if the state after `entry` rules the write out.
+    fn require(&self, condition: Condition, entry: &Entry) -> Result<()> {
+        let current: Option<Version> = entry.state.manifest.map(|_| entry.state.version);
+        if !condition.holds(current) {
+            return Err(Error::ConditionFailed { current });
+        }
+        // Only the owner can bring a deleted object back.
+        if current.is_none() && self.owner.is_none() {
+            return Err(self.error(Error::NotFound));
+        }
+        Ok(())
+    }
+
+    async fn create(&mut self, view: &View, content: &Content) -> Result<Option<Entry>> {
+        let owner = self.owner()?;
+        let sealed = Header::seal(owner, view.statement.claim().header, &Acl::new());
+        let (header, keys) = sealed.map_err(|problem| Error::InvalidInput(problem.to_string()))?;
+        let summary = header.claim().summary();
+        let order =
+            content.order(&keys, |manifest| Operation::Create { header: summary, manifest });
+        let key = owner.signing.clone();
+        let entered = self.send(view, &key, Order { header: Some(header), ..order }).await?;
+        Ok(entered.map(|entered| entered.entry))
+    }
+
+    async fn replace(
+        &mut self,
+        view: &View,
+        (keys, write_key): &(ObjectKeys, SigningKey),
+        content: &Content,
+        condition: Condition,
+    ) -> Result<Option<Entry>> {
+        let prepared = self.send(view, write_key, Operation::Prepare.into()).await?;
+        let prepare = match prepared.map(|entered| entered.entry) {
+            Some(entry) if entry.outcome == Outcome::Prepared => entry.head(),
+            other => return Ok(other),
+        };
+        let expected = match condition {
+            Condition::Version(version) => Some(version),
+            Condition::None | Condition::Absent => None,
+        };
+        let order =
+            content.order(keys, |manifest| Operation::Commit { prepare, manifest, expected });
+        Ok(self.send(view, write_key, order).await?.map(|entered| entered.entry))
+    }
+}

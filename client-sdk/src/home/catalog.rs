@@ -1,0 +1,74 @@
+//! The names that this home knows. An owned name is listed while its last receipt shows content.
+
+use ghostor_proto::{Name, ObjectId};
+use rusqlite::params;
+
+use super::Home;
+use super::database::{name_at, object_at, required, rows, run};
+use crate::Listing;
+use crate::error::{Error, Result};
+
+const LISTED: &str = "SELECT name, object, owned FROM catalog JOIN objects USING (object)
+    WHERE (has_content OR NOT owned) AND name >= ?1 AND name < ?2 ORDER BY name";
+
+impl Home {
+    /// The object behind `name`, if someone else shared it.
+    pub async fn shared_object(&self, name: &Name) -> Result<Option<ObjectId>> {
+        Ok(self.cataloged(name).await?.filter(|(_, owned)| !owned).map(|(object, _)| object))
+    }
+
+    /// The object behind a name that this home has used, and whether the user owns it.
+    pub async fn cataloged(&self, name: &Name) -> Result<Option<(ObjectId, bool)>> {
+        let name = name.as_str().as_bytes().to_vec();
+        let sql = "SELECT object, owned FROM catalog WHERE name = ?";
+        let read = |row: &rusqlite::Row| Ok((required(object_at(row, 0))?, row.get(1)?));
+        Ok(self.read(move |db| rows(db, sql, [name], read)).await?.pop())
+    }
+
+    pub(crate) async fn add_shared(&self, name: Name, object: ObjectId) -> Result<()> {
+        let key = name.as_str().as_bytes().to_vec();
+        let added = self.write(move |db| {
+            let just_after = [&key[..], &[0]].concat();
+            if let Some(listed) = rows(db, LISTED, [&key, &just_after], listing)?.pop() {
+                return Ok(listed.object_id == object);
+            }
+            let object = object.as_bytes();
+            run(db, "REPLACE INTO catalog VALUES (?, ?, FALSE)", params![key, object])?;
+            // From the last epoch known to have ended, so that there is something to verify at once.
+            run(
+                db,
+                "INSERT INTO objects (object, watch_from) VALUES (?, (SELECT open_epoch - 1 FROM marks))
+                 ON CONFLICT DO UPDATE SET watch_from = coalesce(watch_from, excluded.watch_from)",
+                [object],
+            )?;
+            Ok(true)
+        });
+        if added.await? { Ok(()) } else { Err(Error::NameTaken(name.as_str().into())) }
+    }
+
+    pub(crate) async fn forget_shared(&self, name: Name) -> Result<()> {
+        let key = name.as_str().as_bytes().to_vec();
+        let forgotten = self.write(move |db| {
+            let sql = "DELETE FROM catalog WHERE name = ? AND NOT owned RETURNING object";
+            let object: Option<Vec<u8>> = rows(db, sql, [key], |row| row.get(0))?.pop();
+            // Its evidence stays, and is still verified.
+            let unwatch = "UPDATE objects SET watch_from = NULL
+                WHERE object = ?1 AND NOT EXISTS (SELECT 1 FROM catalog WHERE object = ?1)";
+            run(db, unwatch, [&object])?;
+            Ok(object.is_some())
+        });
+        let unknown = || Error::InvalidInput(format!("no shared object is named `{name}`"));
+        forgotten.await?.then_some(()).ok_or_else(unknown)
+    }
+
+    pub(crate) async fn list(&self, prefix: String) -> Result<Vec<Listing>> {
+        // No UTF-8 text holds this byte, so it sorts after every name with the prefix.
+        let end = [prefix.as_bytes(), &[0xff]].concat();
+        self.read(move |db| rows(db, LISTED, [prefix.into_bytes(), end], listing)).await
+    }
+}
+
+fn listing(row: &rusqlite::Row) -> rusqlite::Result<Listing> {
+    let (name, object_id) = (required(name_at(row, 0))?, required(object_at(row, 1))?);
+    Ok(Listing { name, object_id, owned: row.get(2)? })
+}

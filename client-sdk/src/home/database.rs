@@ -1,0 +1,160 @@
+//! The SQLite file behind wallet, catalog and journal. Each change is one synced transaction.
+
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use ghostor_io::{blocking, files};
+use ghostor_proto::crypto::VerifyingKey;
+use ghostor_proto::{Epoch, Format, ObjectId};
+use rusqlite::types::Type;
+use rusqlite::{Connection, OpenFlags, Row, Transaction, TransactionBehavior};
+
+use super::Home;
+use crate::error::{Error, Result};
+
+const FORMAT: u32 = 1;
+const WAIT_FOR_OTHER_PROCESSES: Duration = Duration::from_secs(60);
+
+pub struct Database(Mutex<Connection>);
+
+impl Database {
+    pub fn create(path: &Path, open_epoch: Epoch) -> Result<()> {
+        // SQLite gives its side files the mode of this one.
+        if !path.exists() {
+            files::open_private(path)?;
+        }
+        let create = || {
+            let mut connection = connect(path)?;
+            connection.pragma_update(None, "journal_mode", "WAL")?;
+            let transaction = connection.transaction()?;
+            if format(&transaction)? == 0 {
+                transaction.execute_batch(include_str!("schema.sql"))?;
+                transaction
+                    .execute("INSERT INTO marks (open_epoch) VALUES (?)", [int(open_epoch.0)])?;
+                transaction.pragma_update(None, "user_version", FORMAT)?;
+            }
+            transaction.commit()
+        };
+        create().map_err(unusable)
+    }
+
+    /// A missing or empty file is an error: it must not pass for a journal with nothing in it.
+    pub fn open(path: &Path) -> Result<Self> {
+        let opened = connect(path).and_then(|connection| Ok((format(&connection)?, connection)));
+        match opened.map_err(unusable)? {
+            (FORMAT, connection) => Ok(Self(Mutex::new(connection))),
+            (0, _) => Err(Error::Home(format!("{} is empty", path.display()))),
+            (newer, _) => {
+                Err(Error::Home(format!("it has format version {newer}; upgrade Ghostor")))
+            }
+        }
+    }
+}
+
+impl Home {
+    pub(super) async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.transact(TransactionBehavior::Deferred, query).await
+    }
+
+    /// Takes the write lock first, so that what the change reads still holds when it commits.
+    pub(super) async fn write<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.transact(TransactionBehavior::Immediate, change).await
+    }
+
+    /// Fails if any page or index is damaged.
+    pub async fn check_integrity(&self) -> Result<()> {
+        let check =
+            |db: &Transaction| db.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0));
+        let finding: String = self.read(check).await?;
+        if finding == "ok" { Ok(()) } else { Err(Error::Home(format!("it is damaged: {finding}"))) }
+    }
+
+    async fn transact<T: Send + 'static>(
+        &self,
+        behavior: TransactionBehavior,
+        work: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let home = self.clone();
+        let run = move || {
+            let mut connection = home.0.database.0.lock().unwrap_or_else(PoisonError::into_inner);
+            let transaction = connection.transaction_with_behavior(behavior)?;
+            let value = work(&transaction)?;
+            transaction.commit().map(|()| value)
+        };
+        blocking(run).await.map_err(unusable)
+    }
+}
+
+fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags(path, flags)?;
+    connection.busy_timeout(WAIT_FOR_OTHER_PROCESSES)?;
+    connection.pragma_update(None, "synchronous", "FULL")?;
+    Ok(connection)
+}
+
+fn format(connection: &Connection) -> rusqlite::Result<u32> {
+    connection.pragma_query_value(None, "user_version", |row| row.get(0))
+}
+
+fn unusable(error: rusqlite::Error) -> Error {
+    Error::Home(error.to_string())
+}
+
+pub fn unix_time() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
+/// SQLite's integers are signed. Only a lying server names a number that does not fit.
+pub fn int(number: u64) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}
+
+pub fn object_at(row: &Row, column: usize) -> rusqlite::Result<Option<ObjectId>> {
+    Ok(row.get::<_, Option<[u8; 32]>>(column)?.map(|bytes| VerifyingKey(bytes).into()))
+}
+
+pub fn epoch_at(row: &Row, column: usize) -> rusqlite::Result<Option<Epoch>> {
+    Ok(row.get::<_, Option<u64>>(column)?.map(Epoch))
+}
+
+pub fn name_at(row: &Row, column: usize) -> rusqlite::Result<Option<String>> {
+    let bytes: Option<Vec<u8>> = row.get(column)?;
+    Ok(bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
+}
+
+pub fn decoded_at<T: Format>(row: &Row, column: usize) -> rusqlite::Result<Option<T>> {
+    let failed =
+        |error| rusqlite::Error::FromSqlConversionFailure(column, Type::Blob, Box::new(error));
+    let bytes: Option<Vec<u8>> = row.get(column)?;
+    bytes.map(|bytes| T::decode(&bytes).map_err(failed)).transpose()
+}
+
+/// For a column that the schema says is not NULL.
+pub fn required<T>(value: rusqlite::Result<Option<T>>) -> rusqlite::Result<T> {
+    value?.ok_or(rusqlite::Error::InvalidColumnName("a required value is missing".into()))
+}
+
+pub fn rows<T>(
+    db: &Connection,
+    sql: &str,
+    parameters: impl rusqlite::Params,
+    read: impl FnMut(&Row) -> rusqlite::Result<T>,
+) -> rusqlite::Result<Vec<T>> {
+    db.prepare_cached(sql)?.query_map(parameters, read)?.collect()
+}
+
+pub fn run(
+    db: &Connection,
+    sql: &str,
+    parameters: impl rusqlite::Params,
+) -> rusqlite::Result<usize> {
+    db.prepare_cached(sql)?.execute(parameters)
+}

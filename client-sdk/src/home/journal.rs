@@ -1,0 +1,164 @@
+//! The server's signed statements, kept until the verifier has checked them.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use ghostor_proto::crypto::Signed;
+use ghostor_proto::{
+    Entry, Epoch, Format, Hash, Name, ObjectId, Opened, Receipt, Refusal, Request,
+};
+use rusqlite::{Connection, params};
+
+use super::alarms::{self, Cause, NewAlarm};
+use super::database::{decoded_at, int, rows, run, unix_time};
+use super::{Home, wallet, watch};
+use crate::error::Result;
+
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Evidence {
+    Receipt(Receipt),
+    Opened(Signed<Opened>),
+    Refusal(Signed<Refusal>),
+    /// A change of the user's own that was sent and has had no signed answer.
+    Unanswered(Request),
+}
+
+ghostor_proto::formats!(Evidence = "evidence");
+
+impl Evidence {
+    pub fn subject(&self) -> (ObjectId, Epoch) {
+        match self {
+            Self::Receipt(receipt) => (receipt.claim().object(), receipt.claim().epoch),
+            Self::Opened(opened) => (opened.claim().object, opened.claim().epoch),
+            Self::Refusal(refusal) => (refusal.claim().object, refusal.claim().epoch),
+            Self::Unanswered(request) => (request.object, request.epoch),
+        }
+    }
+
+    /// The hash of the request that this answers.
+    fn answers(&self) -> Option<Hash> {
+        match self {
+            Self::Receipt(receipt) => Some(receipt.claim().request.claim().digest()),
+            Self::Refusal(refusal) => Some(refusal.claim().request),
+            Self::Opened(_) | Self::Unanswered(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct JournalRow {
+    pub id: i64,
+    pub noted_at: u64,
+    /// `None` if the row does not decode, or is filed under the wrong object or epoch.
+    pub evidence: Option<Evidence>,
+}
+
+/// What the server had signed before a call began, and so must not go back on.
+pub(crate) struct Knowledge {
+    pub open_epoch: Epoch,
+    pub last: Option<Entry>,
+}
+
+/// What a call has to write down, all in one transaction.
+#[derive(Default)]
+pub(crate) struct Notes {
+    pub evidence: Vec<Evidence>,
+    pub contradiction: Option<String>,
+    pub spent_tokens: Vec<Hash>,
+}
+
+impl Home {
+    pub(crate) async fn knowledge(&self, object: ObjectId) -> Result<Knowledge> {
+        self.read(move |db| {
+            let open_epoch = Epoch(db.query_row("SELECT open_epoch FROM marks", [], |r| r.get(0))?);
+            let last = watch::last_receipt(db, object)?.map(|receipt| receipt.claim().clone());
+            Ok(Knowledge { open_epoch, last })
+        })
+        .await
+    }
+
+    /// `owned_name` enters the catalog with the first sign that its object exists, or may soon.
+    pub(crate) async fn note(
+        &self,
+        object: ObjectId,
+        owned_name: Option<Name>,
+        notes: Notes,
+    ) -> Result<()> {
+        if notes.evidence.is_empty()
+            && notes.contradiction.is_none()
+            && notes.spent_tokens.is_empty()
+        {
+            return Ok(());
+        }
+        self.write(move |db| {
+            for evidence in &notes.evidence {
+                append(db, evidence)?;
+                if let (Some(name), Evidence::Receipt(_) | Evidence::Unanswered(_)) =
+                    (&owned_name, evidence)
+                {
+                    let row = params![name.as_str().as_bytes(), object.as_bytes()];
+                    run(db, "INSERT OR IGNORE INTO catalog VALUES (?, ?, TRUE)", row)?;
+                }
+            }
+            if let Some(message) = notes.contradiction {
+                let (object, cause) = (Some(object), Cause::Contradiction);
+                alarms::insert(db, &NewAlarm { object, cause, message, proof: None })?;
+            }
+            wallet::remove(db, &notes.spent_tokens)
+        })
+        .await
+    }
+
+    pub async fn journal(&self, object: ObjectId) -> Result<Vec<JournalRow>> {
+        let sql = "SELECT id, noted_at, epoch, evidence FROM journal
+            WHERE object = ? AND NOT set_aside ORDER BY id";
+        let read = move |row: &rusqlite::Row| {
+            let filed_under: i64 = row.get(2)?;
+            let is_in_place = |evidence: &Evidence| {
+                let (about, epoch) = evidence.subject();
+                (about, int(epoch.0)) == (object, filed_under)
+            };
+            let evidence = decoded_at(row, 3).ok().flatten().filter(is_in_place);
+            Ok(JournalRow { id: row.get(0)?, noted_at: row.get(1)?, evidence })
+        };
+        self.read(move |db| rows(db, sql, [object.as_bytes()], read)).await
+    }
+}
+
+fn append(db: &Connection, evidence: &Evidence) -> rusqlite::Result<()> {
+    let (object, epoch) = evidence.subject();
+    let (object, epoch) = (object.as_bytes(), int(epoch.0));
+    let unanswered = match evidence {
+        Evidence::Unanswered(request) => Some(request.digest().0),
+        _ => None,
+    };
+    run(
+        db,
+        "INSERT INTO journal (object, epoch, noted_at, evidence, unanswered) VALUES (?, ?, ?, ?, ?)",
+        params![object, epoch, int(unix_time()), evidence.encode(), unanswered],
+    )?;
+    run(db, "UPDATE marks SET open_epoch = ?1 WHERE open_epoch < ?1", [epoch])?;
+    if let Some(request) = evidence.answers() {
+        run(db, "DELETE FROM journal WHERE unanswered = ?", [request.0])?;
+    }
+    // Asking for a name that does not exist is no reason to watch it for ever.
+    let watch_from =
+        matches!(evidence, Evidence::Receipt(_) | Evidence::Unanswered(_)).then_some(epoch);
+    run(
+        db,
+        "INSERT INTO objects (object, watch_from) VALUES (?, ?)
+         ON CONFLICT DO UPDATE SET watch_from = coalesce(watch_from, excluded.watch_from)",
+        params![object, watch_from],
+    )?;
+    match evidence {
+        Evidence::Receipt(receipt) => remember_if_latest(db, receipt),
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn remember_if_latest(db: &Connection, receipt: &Receipt) -> rusqlite::Result<()> {
+    let entry = receipt.claim();
+    let (object, has_content) = (entry.object(), entry.state.manifest.is_some());
+    let encoded = Evidence::Receipt(receipt.clone()).encode();
+    let sql = "UPDATE objects SET last_receipt = ?1, last_seq = ?2, has_content = ?3
+        WHERE object = ?4 AND last_seq < ?2";
+    run(db, sql, params![encoded, int(entry.seq.0), has_content, object.as_bytes()]).map(drop)
+}

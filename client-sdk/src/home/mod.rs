@@ -1,0 +1,116 @@
+//! A user's folder. A [`Home`] holds no secret key, so the verifier can use one too.
+
+mod alarms;
+mod catalog;
+mod database;
+mod journal;
+mod settings;
+mod setup;
+mod uploads;
+mod wallet;
+mod watch;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ghostor_io::{Dialer, blocking, files};
+use ghostor_ledger::Ledger;
+use ghostor_proto::{Address, Descriptor, ServerIdentity};
+
+pub use alarms::{Alarm, Cause, NewAlarm};
+pub use database::unix_time;
+pub use journal::{Evidence, JournalRow};
+pub(crate) use journal::{Knowledge, Notes};
+pub(crate) use setup::create;
+pub(crate) use uploads::{Begun, UploadRecord};
+pub use watch::{LedgerMark, Settlement, Watched};
+
+use crate::Options;
+use crate::error::{Error, Result};
+use crate::transport::Line;
+use database::Database;
+use settings::Settings;
+
+pub(crate) const KEY_FILE: &str = "user.key";
+const DESCRIPTOR_FILE: &str = "server.descriptor";
+const SETTINGS_FILE: &str = "settings.toml";
+const DATABASE_FILE: &str = "state.db";
+
+#[derive(Clone)]
+pub struct Home(Arc<Opened>);
+
+struct Opened {
+    folder: PathBuf,
+    server: ServerIdentity,
+    network: Network,
+    database: Database,
+}
+
+/// The one way out: server, tokens and ledger are all reached through the same dialer.
+struct Network {
+    settings: Settings,
+    options: Options,
+}
+
+impl Home {
+    pub async fn open(folder: &Path, options: Options) -> Result<Self> {
+        let folder = folder.to_owned();
+        blocking(move || {
+            let descriptor: Descriptor = files::load(&folder.join(DESCRIPTOR_FILE))?
+                .ok_or_else(|| Error::NotInitialized(folder.clone()))?;
+            let server = ServerIdentity::new(descriptor);
+            let settings_file = folder.join(SETTINGS_FILE);
+            let settings = Settings::load(&settings_file)?;
+            if settings.server.server != server.id() {
+                let problem = format!("`server` must name the pinned server, {}", server.id());
+                return Err(files::invalid(&settings_file, problem).into());
+            }
+            let database = Database::open(&folder.join(DATABASE_FILE))?;
+            let network = Network { settings, options };
+            Ok(Self(Arc::new(Opened { folder, server, network, database })))
+        })
+        .await
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.0.folder
+    }
+
+    pub fn server(&self) -> &ServerIdentity {
+        &self.0.server
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.0.network.settings.server
+    }
+
+    pub fn line(&self) -> Line {
+        self.0.network.line()
+    }
+
+    pub fn ledger(&self) -> Result<Arc<dyn Ledger>> {
+        self.0.network.ledger(self.server())
+    }
+
+    pub(crate) fn is_salvaging(&self) -> bool {
+        self.0.network.options.salvage
+    }
+}
+
+impl Network {
+    fn dialer(&self) -> Arc<dyn Dialer> {
+        self.options.dialer.clone().unwrap_or_else(|| Arc::new(self.settings.route.clone()))
+    }
+
+    fn line(&self) -> Line {
+        let endpoint = self.settings.server.endpoint.clone();
+        Line::new(self.dialer(), endpoint, self.settings.max_work_bits, self.options.patience)
+    }
+
+    fn ledger(&self, server: &ServerIdentity) -> Result<Arc<dyn Ledger>> {
+        let hosted = || format!("http://{}", self.settings.server.endpoint);
+        let url = self.settings.ledger.clone().unwrap_or_else(hosted);
+        ghostor_ledger::connect(&url, server.descriptor().ledger, self.dialer())
+            .map_err(Error::ledger)
+    }
+}

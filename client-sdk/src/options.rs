@@ -1,0 +1,172 @@
+//! Choices that most calls leave at their defaults.
+
+use std::ops::{Bound, Range, RangeBounds};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ghostor_io::Dialer;
+use ghostor_proto::{Endpoint, Metadata, Version};
+use zeroize::Zeroizing;
+
+/// How a home is used, for as long as it is open.
+#[derive(Clone)]
+pub struct Options {
+    pub(crate) patience: Duration,
+    pub(crate) salvage: bool,
+    pub(crate) dialer: Option<Arc<dyn Dialer>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { patience: Duration::from_secs(30), salvage: false, dialer: None }
+    }
+}
+
+impl Options {
+    /// How long a call keeps trying after a lost reply or a busy server. 30 seconds by default.
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Lets calls through to a server that has contradicted itself or is proven to have misbehaved,
+    /// to carry data away. What comes back is still a writer's own, but may be out of date.
+    pub fn salvage(self, salvage: bool) -> Self {
+        Self { salvage, ..self }
+    }
+
+    /// Replaces the home's route. Not a stable interface.
+    #[doc(hidden)]
+    pub fn dialer(self, dialer: Arc<dyn Dialer>) -> Self {
+        Self { dialer: Some(dialer), ..self }
+    }
+}
+
+/// What a new home is set up with.
+#[derive(Clone, Default)]
+pub struct InitOptions {
+    pub(crate) phrase: Option<Zeroizing<String>>,
+    pub(crate) ledger: Option<String>,
+    pub(crate) socks: Option<Endpoint>,
+    pub(crate) direct: bool,
+    pub(crate) options: Options,
+}
+
+impl InitOptions {
+    /// Restores the user with this recovery phrase, instead of making a new one.
+    pub fn recover(self, phrase: &str) -> Self {
+        Self { phrase: Some(Zeroizing::new(phrase.into())), ..self }
+    }
+
+    /// Reads the ledger at this URL, instead of the one that the server suggests.
+    pub fn ledger(self, url: &str) -> Self {
+        Self { ledger: Some(url.into()), ..self }
+    }
+
+    /// Sends all of the home's traffic through this SOCKS5 proxy, usually Tor's.
+    pub fn socks(self, proxy: Endpoint) -> Self {
+        Self { socks: Some(proxy), ..self }
+    }
+
+    /// Allows connections to other machines without a proxy. The server then sees this machine's IP
+    /// address, and can tell from it who does what.
+    pub fn direct(self, direct: bool) -> Self {
+        Self { direct, ..self }
+    }
+
+    /// The options to open the new home with.
+    pub fn options(self, options: Options) -> Self {
+        Self { options, ..self }
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Progress(Option<Arc<dyn Fn(u64) + Send + Sync>>);
+
+impl Progress {
+    pub fn report(&self, bytes: u64) {
+        if let Some(callback) = &self.0 {
+            callback(bytes);
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Condition {
+    #[default]
+    None,
+    Absent,
+    Version(Version),
+}
+
+impl Condition {
+    /// `current` is the content's version, or `None` if there is no content.
+    pub fn holds(self, current: Option<Version>) -> bool {
+        match self {
+            Self::None => true,
+            Self::Absent => current.is_none(),
+            Self::Version(expected) => current == Some(expected),
+        }
+    }
+}
+
+/// A write's condition and metadata.
+#[derive(Clone, Default)]
+pub struct PutOptions {
+    pub(crate) condition: Condition,
+    pub(crate) metadata: Metadata,
+    pub(crate) progress: Progress,
+}
+
+impl PutOptions {
+    /// Writes only if the content is at this version. Replaces any earlier condition.
+    pub fn if_version(self, version: Version) -> Self {
+        Self { condition: Condition::Version(version), ..self }
+    }
+
+    /// Writes only if the object has no content. Replaces any earlier condition.
+    pub fn if_absent(self) -> Self {
+        Self { condition: Condition::Absent, ..self }
+    }
+
+    /// Adds one pair of metadata, encrypted with the content. Each write replaces all of it, and
+    /// the pairs may take 8,000 bytes together, counting 8 for each.
+    pub fn metadata(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        self.metadata.insert(key.into(), value.into());
+        self
+    }
+
+    /// Calls `report` with the number of bytes uploaded so far.
+    pub fn progress(self, report: impl Fn(u64) + Send + Sync + 'static) -> Self {
+        Self { progress: Progress(Some(Arc::new(report))), ..self }
+    }
+}
+
+/// Which part of an object to read.
+#[derive(Clone, Default)]
+pub struct GetOptions {
+    pub(crate) range: Option<Range<u64>>,
+    pub(crate) progress: Progress,
+}
+
+impl GetOptions {
+    /// Reads these bytes only. The range may run past the end, but not start there. The server sees
+    /// which 64 KiB chunks it covers.
+    pub fn range(self, range: impl RangeBounds<u64>) -> Self {
+        let start = match range.start_bound() {
+            Bound::Included(&first) => first,
+            Bound::Excluded(&before) => before.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match range.end_bound() {
+            Bound::Included(&last) => last.saturating_add(1),
+            Bound::Excluded(&end) => end,
+            Bound::Unbounded => u64::MAX,
+        };
+        Self { range: Some(start..end), ..self }
+    }
+
+    /// Calls `report` with the number of bytes checked and handed over so far.
+    pub fn progress(self, report: impl Fn(u64) + Send + Sync + 'static) -> Self {
+        Self { progress: Progress(Some(Arc::new(report))), ..self }
+    }
+}

@@ -1,0 +1,146 @@
+//! One call's line to the server: its own connection, its proof of work, and its retries.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ghostor_io::{BodyReader, Connection, Dialer, ExchangeError, blocking};
+use ghostor_proto::wire::Call;
+use ghostor_proto::work::{Challenge, Puzzle, Work};
+use ghostor_proto::{Endpoint, Rejection};
+use hyper::body::Incoming;
+use tokio::time::Instant;
+
+use crate::error::{Error, Result};
+
+const MAX_CHALLENGES_IN_A_ROW: u32 = 8;
+/// Work is done in slices of about 50 ms, so that a dropped call stops.
+const HASHES_PER_SLICE: u64 = 1 << 19;
+
+/// The ciphertext after a reply.
+pub type Body = BodyReader<Incoming>;
+
+/// Nothing on a line outlives its call, so nothing on it can link two calls.
+pub struct Line {
+    connection: Connection,
+    endpoint: Endpoint,
+    max_work_bits: u8,
+    patience: Duration,
+    has_connected: bool,
+    pub(crate) challenge: Option<Challenge>,
+}
+
+impl Line {
+    pub(crate) fn new(
+        dialer: Arc<dyn Dialer>,
+        endpoint: Endpoint,
+        max_work_bits: u8,
+        patience: Duration,
+    ) -> Self {
+        let connection = Connection::new(dialer, endpoint.clone());
+        Self {
+            connection,
+            endpoint,
+            max_work_bits,
+            patience,
+            has_connected: false,
+            challenge: None,
+        }
+    }
+
+    /// Every call can safely be sent twice, so a lost reply is simply asked for again.
+    pub async fn call<C: Call>(&mut self, call: &C) -> Result<C::Reply> {
+        Ok(self.exchange(call, &[]).await?.0)
+    }
+
+    pub(crate) async fn exchange<C: Call>(
+        &mut self,
+        call: &C,
+        attached: &[u8],
+    ) -> Result<(C::Reply, Body)> {
+        let mut backoff = self.backoff();
+        let mut challenges = 0;
+        loop {
+            let work = self.work_for(call).await?;
+            let result = self.connection.exchange(call, work, attached).await;
+            self.has_connected |= !matches!(result, Err(ExchangeError::Dial(_)));
+            let error = match result {
+                Ok(answered) => return Ok(answered),
+                Err(ExchangeError::Rejected(Rejection::Work { challenge, .. }))
+                    if challenges < MAX_CHALLENGES_IN_A_ROW =>
+                {
+                    (self.challenge, challenges) = (Some(challenge), challenges + 1);
+                    continue;
+                }
+                Err(error) => error,
+            };
+            self.wait_to_retry(error, &mut backoff).await?;
+            challenges = 0;
+        }
+    }
+
+    pub(crate) fn backoff(&self) -> Backoff {
+        Backoff { patience: self.patience, first_failure: None, pause: Duration::from_millis(4) }
+    }
+
+    /// Pauses if `error` may pass and patience is left, and fails otherwise.
+    pub(crate) async fn wait_to_retry(
+        &mut self,
+        error: ExchangeError,
+        backoff: &mut Backoff,
+    ) -> Result<()> {
+        let may_pass = match &error {
+            // A server that was never there is reported at once; one that went away may restart.
+            ExchangeError::Dial(cause) => {
+                self.has_connected && cause.kind() != ErrorKind::PermissionDenied
+            }
+            ExchangeError::Lost(_) | ExchangeError::Rejected(Rejection::Busy) => true,
+            ExchangeError::Rejected(_) | ExchangeError::Garbled(_) => false,
+        };
+        if may_pass && backoff.pause().await {
+            self.connection.close();
+            return Ok(());
+        }
+        Err(match error {
+            ExchangeError::Rejected(rejection) => Error::Rejected(rejection),
+            ExchangeError::Garbled(problem) => Error::BadReply(problem),
+            other => {
+                Error::Unreachable { endpoint: self.endpoint.clone(), cause: other.to_string() }
+            }
+        })
+    }
+
+    async fn work_for(&self, call: &impl Call) -> Result<Option<Work>> {
+        let Some(challenge) = self.challenge.clone() else { return Ok(None) };
+        if challenge.bits > self.max_work_bits {
+            return Err(Error::WorkTooHard { bits: challenge.bits });
+        }
+        let puzzle = Puzzle::new(challenge, &call.encode());
+        loop {
+            let (puzzle, start) = (puzzle.clone(), rand::random::<u64>() >> 1);
+            if let Some(work) =
+                blocking(move || puzzle.solve(start..start + HASHES_PER_SLICE)).await
+            {
+                return Ok(Some(work));
+            }
+        }
+    }
+}
+
+pub(crate) struct Backoff {
+    patience: Duration,
+    first_failure: Option<Instant>,
+    pause: Duration,
+}
+
+impl Backoff {
+    /// Returns false once patience has run out.
+    async fn pause(&mut self) -> bool {
+        if self.first_failure.get_or_insert_with(Instant::now).elapsed() >= self.patience {
+            return false;
+        }
+        tokio::time::sleep(self.pause.mul_f64(rand::random_range(0.5..1.0))).await;
+        self.pause = (self.pause * 2).min(Duration::from_secs(2));
+        true
+    }
+}

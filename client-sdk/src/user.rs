@@ -1,0 +1,126 @@
+//! A user, and what needs no call on an object. The calls are in `calls/`.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ghostor_io::{blocking, files};
+use ghostor_proto::crypto::ExchangeSecret;
+use ghostor_proto::{Address, Link, Name, Seed, UserId};
+use zeroize::Zeroizing;
+
+use crate::error::{Error, Result};
+use crate::home::{self, Home};
+use crate::{InitOptions, Listing, Options, Stamp, Verdict};
+
+const VERDICT_POLL: Duration = Duration::from_millis(250);
+
+/// One user on one server. Clones are cheap, and several processes may open the same home.
+#[derive(Clone)]
+pub struct User {
+    pub(crate) home: Home,
+    pub(crate) keys: Arc<Keys>,
+}
+
+pub(crate) struct Keys {
+    pub seed: Seed,
+    pub exchange: ExchangeSecret,
+}
+
+impl User {
+    /// Makes a new user in the folder `home`, and pins the server at `address`.
+    pub async fn init(home: impl AsRef<Path>, address: &Address) -> Result<Self> {
+        Self::init_with(home, address, InitOptions::default()).await
+    }
+
+    /// Like [`User::init`], to recover a user or to choose a proxy or a ledger.
+    pub async fn init_with(
+        home: impl AsRef<Path>,
+        address: &Address,
+        options: InitOptions,
+    ) -> Result<Self> {
+        let seed = match &options.phrase {
+            Some(phrase) => Seed::from_phrase(phrase)?,
+            None => Seed::generate(),
+        };
+        home::create(home.as_ref(), address, seed, &options).await?;
+        Self::open_with(home, options.options).await
+    }
+
+    /// Opens the user in the folder `home`. Nothing is sent.
+    pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(home, Options::default()).await
+    }
+
+    /// Like [`User::open`], with options.
+    pub async fn open_with(home: impl AsRef<Path>, options: Options) -> Result<Self> {
+        let home = Home::open(home.as_ref(), options).await?;
+        let key_file = home.folder().join(home::KEY_FILE);
+        let seed: Option<Seed> = blocking(move || files::load(&key_file)).await?;
+        let seed = seed.ok_or_else(|| Error::NotInitialized(home.folder().into()))?;
+        Ok(Self { home, keys: Arc::new(Keys { exchange: seed.exchange_secret(), seed }) })
+    }
+
+    /// The id that others share objects to.
+    pub fn id(&self) -> UserId {
+        self.keys.seed.user_id()
+    }
+
+    /// The 24 words that restore this user. Whoever has them owns all of the user's objects.
+    pub fn phrase(&self) -> Zeroizing<String> {
+        self.keys.seed.phrase()
+    }
+
+    /// The server that this home is pinned to.
+    pub fn server(&self) -> &Address {
+        self.home.address()
+    }
+
+    /// False if the server hosts its own ledger, which leaves it free to show users different pasts.
+    pub fn has_independent_ledger(&self) -> bool {
+        self.home.server().descriptor().ledger.is_independent()
+    }
+
+    /// Gives a shared object a local name, and has the verifier watch it. Nothing is sent, and the
+    /// link's host is not used: calls go to this home's server, whose id the link must name.
+    pub async fn add(&self, name: &str, link: &Link) -> Result<()> {
+        if link.address.server != self.server().server {
+            return Err(Error::OtherServer(link.address.server));
+        }
+        self.home.add_shared(name.parse()?, link.object).await
+    }
+
+    /// Drops the local name of a shared object. The object and its ACL stay as they are.
+    pub async fn forget(&self, name: &str) -> Result<()> {
+        self.home.forget_shared(name.parse()?).await
+    }
+
+    /// The names in this home that start with `prefix`, in byte order. The server keeps no list of
+    /// a user's objects, so a recovered home learns each owned name when it is first used.
+    pub async fn list(&self, prefix: &str) -> Result<Vec<Listing>> {
+        self.home.list(Name::normalize(prefix)).await
+    }
+
+    /// What the verifier has found so far about the result with this stamp. Nothing is sent.
+    pub async fn verdict(&self, stamp: Stamp) -> Result<Verdict> {
+        self.home.verdict(stamp).await
+    }
+
+    /// Waits until [`User::verdict`] is no longer pending. A verifier must be running on this home,
+    /// in this process or another.
+    pub async fn wait_for_verdict(&self, stamp: Stamp) -> Result<Verdict> {
+        loop {
+            match self.verdict(stamp).await? {
+                Verdict::Pending => tokio::time::sleep(VERDICT_POLL).await,
+                settled => return Ok(settled),
+            }
+        }
+    }
+}
+
+impl fmt::Debug for User {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("User").field("home", &self.home.folder()).finish_non_exhaustive()
+    }
+}
