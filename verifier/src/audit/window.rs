@@ -1,0 +1,203 @@
+//! Checks 2 to 5, for one object over one window of epochs, taking its entries a page at a time.
+
+use std::collections::{HashMap, VecDeque};
+
+use ghostor_proto::crypto::Signed;
+use ghostor_proto::wire::ProvenHead;
+use ghostor_proto::{
+    Chain, Checkpoint, Format, Hash, Head, MAX_ENTRIES_PER_EPOCH, ObjectId, Receipt, Seq,
+    ServerIdentity, Violation,
+};
+
+use super::{Audited, Failure, consistent};
+use crate::proof::Statement;
+
+pub struct WindowAudit {
+    server: ServerIdentity,
+    object: ObjectId,
+    /// The epoch whose end the entries have passed, if they have passed the anchor.
+    behind: Option<Statement>,
+    /// The epochs whose ends are yet to come, the anchor first, each with its head.
+    ahead: VecDeque<(Statement, Option<Head>)>,
+    /// `None` until the anchor's entry has come, if it has one.
+    chain: Option<Chain>,
+    last: Option<Statement>,
+    journal: Journal,
+    found: Vec<Receipt>,
+}
+
+/// The user's own statements, filed under what would contradict them.
+#[derive(Default)]
+struct Journal {
+    receipts: HashMap<Seq, Vec<Statement>>,
+    refusals: HashMap<Hash, Statement>,
+    opens: Vec<Statement>,
+    unanswered: Vec<Hash>,
+}
+
+impl WindowAudit {
+    /// `checkpoints` come from the ledger, starting at the window's anchor; `heads` come from the
+    /// server, for the same epochs.
+    pub fn begin(
+        server: &ServerIdentity,
+        object: ObjectId,
+        checkpoints: &[Signed<Checkpoint>],
+        heads: Vec<ProvenHead>,
+        statements: Vec<Statement>,
+        unanswered: Vec<Hash>,
+    ) -> Audited<Self> {
+        let ahead = proven_heads(server, object, checkpoints, heads)?;
+        let mut journal = Journal { unanswered, ..Journal::default() };
+        for statement in statements {
+            ahead.iter().try_for_each(|(mapped, _)| consistent(server, &[mapped, &statement]))?;
+            match &statement {
+                Statement::Receipt(receipt) => {
+                    journal.receipts.entry(receipt.claim().seq).or_default().push(statement);
+                }
+                Statement::Refusal(refusal) => {
+                    journal.refusals.insert(refusal.claim().request, statement);
+                }
+                _ => journal.opens.push(statement),
+            }
+        }
+        let starts_empty = ahead.front().is_some_and(|(_, head)| head.is_none());
+        let mut audit = Self {
+            server: server.clone(),
+            chain: starts_empty.then(|| Chain::resume(server.id(), object, None)),
+            behind: None,
+            last: None,
+            found: Vec::new(),
+            object,
+            ahead,
+            journal,
+        };
+        audit.pass_ended_epochs()?;
+        Ok(audit)
+    }
+
+    /// The entry that must come next, or `None` once the window has passed.
+    pub fn wanted(&self) -> Option<Seq> {
+        let (_, next_head) = self.ahead.front()?;
+        match &self.chain {
+            Some(chain) => Some(chain.head().map_or(Seq::FIRST, |head| head.seq.next())),
+            None => next_head.map(|anchor| anchor.seq),
+        }
+    }
+
+    /// Takes the entries that it wants from the start of `page`, and returns how many.
+    pub fn feed(&mut self, page: &[Receipt]) -> Audited<usize> {
+        let mut entries = page.iter();
+        let mut taken = 0;
+        while let Some(seq) = self.wanted() {
+            match entries.next() {
+                Some(receipt)
+                    if (receipt.claim().object(), receipt.claim().seq) == (self.object, seq) =>
+                {
+                    self.take(receipt)?;
+                }
+                None if taken > 0 => break,
+                _ => return Err(Failure::Unverifiable(format!("the server withheld entry {seq}"))),
+            }
+            taken += 1;
+        }
+        Ok(taken)
+    }
+
+    /// The entries of the requests that had no answer.
+    pub fn into_found(self) -> Vec<Receipt> {
+        self.found
+    }
+
+    fn take(&mut self, receipt: &Receipt) -> Audited<()> {
+        let (entry, current) = (receipt.claim(), Statement::Receipt(receipt.clone()));
+        let request = entry.request.claim().digest();
+        // An `open` is judged by the entries that bring in each header.
+        let is_new_header = self.last.is_none() || entry.operation().new_header().is_some();
+        let witnesses = (self.behind.iter().chain(self.ahead.front().map(|(mapped, _)| mapped)))
+            .chain(self.journal.receipts.get(&entry.seq).into_iter().flatten())
+            .chain(self.journal.refusals.get(&request))
+            .chain(self.journal.opens.iter().filter(|_| is_new_header));
+        for witness in witnesses {
+            consistent(&self.server, &[witness, &current])?;
+        }
+
+        match self.chain.as_mut().map(|chain| chain.append(entry.epoch, &entry.request)) {
+            None => self.chain = Some(Chain::resume(self.server.id(), self.object, Some(entry))),
+            Some(Ok(due)) if due == *entry => {}
+            Some(wrong) => return self.explain(receipt, &current, wrong.err()),
+        }
+        if self.journal.unanswered.contains(&request) {
+            self.found.push(receipt.clone());
+        }
+        self.last = Some(current);
+        self.pass_ended_epochs()
+    }
+
+    /// Finds the smallest proof that an entry is not what the transition function gives.
+    fn explain(
+        &self,
+        receipt: &Receipt,
+        current: &Statement,
+        violation: Option<Violation>,
+    ) -> Audited<()> {
+        consistent(&self.server, &[current])?;
+        self.last.iter().try_for_each(|last| consistent(&self.server, &[last, current]))?;
+        let reason =
+            format!("entry {} of the server's history breaks the rules", receipt.claim().seq);
+        Err(match violation {
+            Some(
+                Violation::Replayed { first: earlier }
+                | Violation::CommittedTwice { first: earlier }
+                | Violation::NotPrepared { prepare: earlier },
+            ) => Failure::NeedsEntry { offending: receipt.clone().into(), earlier, reason },
+            _ => Failure::Unverifiable(reason),
+        })
+    }
+
+    /// Moves past each epoch whose head the chain has reached.
+    fn pass_ended_epochs(&mut self) -> Audited<()> {
+        let Some(reached) = self.chain.as_ref().map(Chain::head) else { return Ok(()) };
+        while let Some((mapped, _)) = self.ahead.pop_front_if(|(_, head)| *head == reached) {
+            if let Some(last) = &self.last {
+                let check = |opened| consistent(&self.server, &[&mapped, last, opened]);
+                self.journal.opens.iter().try_for_each(check)?;
+            }
+            self.behind = Some(mapped);
+        }
+        Ok(())
+    }
+}
+
+/// Each epoch's head, proven against the ledger's checkpoint and no earlier than the one before.
+fn proven_heads(
+    server: &ServerIdentity,
+    object: ObjectId,
+    checkpoints: &[Signed<Checkpoint>],
+    heads: Vec<ProvenHead>,
+) -> Audited<VecDeque<(Statement, Option<Head>)>> {
+    let mut offered = heads.into_iter();
+    let mut proven: VecDeque<(Statement, Option<Head>)> = VecDeque::new();
+    for checkpoint in checkpoints {
+        let epoch = checkpoint.claim().epoch;
+        let unverifiable =
+            |what| Failure::Unverifiable(format!("the server {what} for epoch {epoch}"));
+        let ProvenHead { checkpoint: theirs, proof } =
+            offered.next().ok_or_else(|| unverifiable("withheld the map proof"))?;
+        let [ours, theirs] = [checkpoint.clone(), theirs].map(Statement::Checkpoint);
+        consistent(server, &[&ours, &theirs])?;
+        let head = proof.verify(checkpoint.claim(), object);
+        let head = head.map_err(|_| unverifiable("sent a false map proof"))?;
+
+        let mapped =
+            Statement::Mapped(object, ProvenHead { checkpoint: checkpoint.clone(), proof });
+        if let Some((before, earlier)) = proven.back() {
+            consistent(server, &[before, &mapped])?;
+            let entries = |head: &Option<Head>| head.map_or(0, |head| head.seq.0);
+            if entries(&head) - entries(earlier) > MAX_ENTRIES_PER_EPOCH {
+                return Err(unverifiable("claims more entries than are allowed"));
+            }
+        }
+        proven.push_back((mapped, head));
+    }
+    Ok(proven)
+}

@@ -1,0 +1,86 @@
+//! Feeds one window's audit from the server.
+
+use ghostor_io::blocking;
+use ghostor_proto::crypto::Signed;
+use ghostor_proto::wire::{Entries, Heads, ListEntries, ListHeads};
+use ghostor_proto::{Checkpoint, Hash, ObjectId, Receipt, Rejection, ServerIdentity, Window};
+use ghostor_sdk::Error;
+use ghostor_sdk::internal::Line;
+
+use crate::Verifier;
+use crate::audit::{Failure, WindowAudit, consistent};
+use crate::proof::Statement;
+
+/// Why a check did not finish.
+pub enum Setback {
+    Failed(Failure),
+    /// No answer, or none that is the server's for sure. This is an alarm only if it lasts.
+    Away(String),
+    /// This machine's own trouble.
+    Local(Error),
+}
+
+impl From<Failure> for Setback {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Rejected(Rejection::NoHistory) => {
+                Failure::Unverifiable("the server withheld the history of a final epoch".into())
+                    .into()
+            }
+            Error::Unreachable { .. }
+            | Error::Rejected(_)
+            | Error::WorkTooHard { .. }
+            | Error::BadReply(_) => Self::Away(error.to_string()),
+            local => Self::Local(local),
+        }
+    }
+}
+
+impl Verifier {
+    /// Bounds what a server that answers slowly, or for ever, can cost.
+    pub(crate) async fn in_time<T>(
+        &self,
+        work: impl Future<Output = Result<T, Setback>>,
+    ) -> Result<T, Setback> {
+        let limit = humantime::format_duration(self.time_per_object);
+        let timed = tokio::time::timeout(self.time_per_object, work).await;
+        timed.unwrap_or_else(|_| Err(Setback::Away(format!("the answers took over {limit}"))))
+    }
+}
+
+/// Audits a window against the user's `statements`, and returns the entries of those `unanswered`
+/// requests that have one. `seen` gets the entries as they go by, before the window has passed.
+pub async fn audit_window(
+    server: &ServerIdentity,
+    line: &mut Line,
+    (object, window, checkpoints): (ObjectId, Window, &[Signed<Checkpoint>]),
+    (statements, unanswered): (Vec<Statement>, Vec<Hash>),
+    mut seen: impl FnMut(&[Receipt]),
+) -> Result<Vec<Receipt>, Setback> {
+    let Heads(heads) = line.call(&ListHeads { object, window }).await?;
+    let mut audit = WindowAudit::begin(server, object, checkpoints, heads, statements, unanswered)?;
+    while let Some(from) = audit.wanted() {
+        let Entries(page) = line.call(&ListEntries { object, window, from }).await?;
+        let (taken, page, fed) = blocking(move || (audit.feed(&page), page, audit)).await;
+        audit = fed;
+        match taken {
+            Ok(count) => seen(&page[..count]),
+            Err(Failure::NeedsEntry { offending, earlier, reason }) => {
+                let asked = line.call(&ListEntries { object, window, from: earlier }).await;
+                if let Some(earlier) = asked.ok().and_then(|page| page.0.into_iter().next()) {
+                    let [earlier, offending] = [earlier, *offending].map(Statement::Receipt);
+                    consistent(server, &[&earlier, &offending])?;
+                }
+                return Err(Failure::Unverifiable(reason).into());
+            }
+            Err(failure) => return Err(failure.into()),
+        }
+    }
+    Ok(audit.into_found())
+}

@@ -1,0 +1,93 @@
+//! One pass: fetches what the audit needs, and writes down what it finds.
+
+mod fetch;
+mod ledger;
+mod object;
+
+use std::collections::HashMap;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use ghostor_proto::{Format, ObjectId};
+use ghostor_sdk::Error;
+use ghostor_sdk::internal::{Cause, NewAlarm, Watched};
+use tokio::time::{Instant, sleep_until};
+
+pub use fetch::{Setback, audit_window};
+pub use ledger::Final;
+
+use crate::audit::Failure;
+use crate::{SettledChange, Verifier};
+
+/// So that a server which is slow about some objects does not keep the verifier from the others.
+const OBJECTS_AT_ONCE: usize = 8;
+
+/// What a pass has to say beyond what it leaves in the home.
+#[derive(Default)]
+pub struct Remarks {
+    /// Why an object, or with `None` the ledger, could not be reached.
+    pub delays: HashMap<Option<ObjectId>, String>,
+    pub settled: Vec<SettledChange>,
+}
+
+pub async fn run(verifier: &Verifier) -> Result<Remarks, Error> {
+    let home = &verifier.home;
+    home.check_integrity().await?;
+    // An object that has a proof keeps its evidence as it is.
+    let alarms = home.alarms().await?;
+    let is_proven = |object| alarms.iter().any(|a| a.object == Some(object) && a.proof.is_some());
+    let mut watchlist = home.watchlist().await?;
+    watchlist.retain(|watched| !is_proven(watched.object));
+
+    let mut remarks = Remarks::default();
+    let ledger = ledger::read(verifier, &watchlist, &mut remarks).await?;
+
+    // In a random order and at random times, so that neither shows which objects belong together.
+    let mut turns: Vec<(f64, Watched)> =
+        watchlist.into_iter().map(|w| (rand::random(), w)).collect();
+    turns.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let (start, ledger) = (Instant::now(), ledger.as_ref());
+    let check = |(turn, watched): (f64, Watched)| async move {
+        sleep_until(start + verifier.spread.mul_f64(turn)).await;
+        object::check(verifier, ledger, watched).await
+    };
+    let mut checks = stream::iter(turns).map(check).buffer_unordered(OBJECTS_AT_ONCE);
+    while let Some(more) = checks.try_next().await? {
+        remarks.delays.extend(more.delays);
+        remarks.settled.extend(more.settled);
+    }
+    Ok(remarks)
+}
+
+impl Verifier {
+    async fn alarm(
+        &self,
+        object: Option<ObjectId>,
+        cause: Cause,
+        message: String,
+    ) -> Result<(), Error> {
+        self.home.raise(NewAlarm { object, cause, message, proof: None }, Vec::new()).await
+    }
+
+    /// `cause` is for a failure that has no proof.
+    pub(crate) async fn alarm_for(
+        &self,
+        object: Option<ObjectId>,
+        cause: Cause,
+        failure: Failure,
+    ) -> Result<(), Error> {
+        match failure {
+            Failure::Proven { proof, story } => {
+                let proof = Some(proof.encode());
+                let alarm = NewAlarm { object, cause: Cause::Proof, message: story, proof };
+                self.home.raise(alarm, Vec::new()).await
+            }
+            Failure::NeedsEntry { reason, .. } | Failure::Unverifiable(reason) => {
+                self.alarm(object, cause, reason).await
+            }
+        }
+    }
+
+    fn deadline_text(&self) -> humantime::FormattedDuration {
+        humantime::format_duration(self.deadline)
+    }
+}

@@ -1,0 +1,181 @@
+//! One object's turn in a pass, on a connection of its own.
+
+use ghostor_proto::{Epoch, Format, Outcome, Receipt, Request, Window};
+use ghostor_sdk::Error;
+use ghostor_sdk::internal::{Cause, Evidence, NewAlarm, Settlement, Watched};
+
+use super::{Final, Remarks, Setback, audit_window};
+use crate::proof::Statement;
+use crate::{SettledChange, Verifier, audit};
+
+/// The first epoch that the object is yet to be checked in, or checked in again.
+pub fn first_unchecked(watched: &Watched) -> Option<Epoch> {
+    watched.watch_from.into_iter().chain(watched.statement_epochs.map(|(first, _)| first)).min()
+}
+
+/// A journal row that is whole.
+struct Row {
+    id: i64,
+    epoch: Epoch,
+    noted_at: u64,
+    item: Item,
+}
+
+enum Item {
+    Signed(Statement),
+    Unanswered(Request),
+}
+
+impl Row {
+    fn statement(&self) -> Option<&Statement> {
+        match &self.item {
+            Item::Signed(statement) => Some(statement),
+            Item::Unanswered(_) => None,
+        }
+    }
+
+    fn request(&self) -> Option<&Request> {
+        match &self.item {
+            Item::Signed(_) => None,
+            Item::Unanswered(request) => Some(request),
+        }
+    }
+}
+
+struct Turn<'a> {
+    verifier: &'a Verifier,
+    watched: Watched,
+    rows: Vec<Row>,
+    /// The latest receipt, which outlives its row.
+    latest: Option<Statement>,
+    remarks: Remarks,
+}
+
+pub async fn check(
+    verifier: &Verifier,
+    ledger: Option<&Final>,
+    watched: Watched,
+) -> Result<Remarks, Error> {
+    let (object, stalled_since) = (watched.object, watched.stalled_since);
+    let mut turn = Turn::load(verifier, watched).await?;
+    match verifier.in_time(turn.audit(ledger)).await {
+        Ok(()) => {}
+        Err(Setback::Local(error)) => return Err(error),
+        Err(Setback::Failed(failure)) => {
+            verifier.alarm_for(Some(object), Cause::History, failure).await?
+        }
+        Err(Setback::Away(cause)) => {
+            let (now, limit) = (verifier.now(), verifier.deadline_text());
+            // Kept even if some windows passed, or a server could stay a little behind for ever.
+            let since = stalled_since.unwrap_or(now);
+            verifier.home.set_stalled_since(object, since).await?;
+            if verifier.is_overdue(since, now) {
+                let message =
+                    format!("the server has not given the history for over {limit}: {cause}");
+                verifier.alarm(Some(object), Cause::Overdue, message).await?;
+            }
+            turn.remarks.delays.insert(Some(object), cause);
+        }
+    }
+    if let Some(ledger) = ledger {
+        turn.check_deadline(ledger).await?;
+    }
+    Ok(turn.remarks)
+}
+
+impl<'a> Turn<'a> {
+    async fn load(verifier: &'a Verifier, watched: Watched) -> Result<Self, Error> {
+        let (home, object) = (&verifier.home, watched.object);
+        let genuine = |statement: Statement| statement.is_by(home.server()).then_some(statement);
+        let (mut rows, mut damaged) = (Vec::new(), Vec::new());
+        for row in home.journal(object).await? {
+            let epoch = row.evidence.as_ref().map(|evidence| evidence.subject().1);
+            let item = row.evidence.and_then(|evidence| match evidence {
+                Evidence::Receipt(receipt) => {
+                    genuine(Statement::Receipt(receipt)).map(Item::Signed)
+                }
+                Evidence::Opened(opened) => genuine(Statement::Opened(opened)).map(Item::Signed),
+                Evidence::Refusal(refusal) => {
+                    genuine(Statement::Refusal(refusal)).map(Item::Signed)
+                }
+                Evidence::Unanswered(request) => Some(Item::Unanswered(request)),
+            });
+            match epoch.zip(item) {
+                Some((epoch, item)) => {
+                    rows.push(Row { id: row.id, epoch, noted_at: row.noted_at, item })
+                }
+                None => damaged.push(row.id),
+            }
+        }
+        if !damaged.is_empty() {
+            let message = format!(
+                "this home's journal is damaged, so {} of its records can never be checked",
+                damaged.len()
+            );
+            let alarm =
+                NewAlarm { object: Some(object), cause: Cause::Journal, message, proof: None };
+            home.raise(alarm, damaged).await?;
+        }
+        let latest = home.last_receipt(object).await?.map(Statement::Receipt).and_then(genuine);
+        Ok(Self { verifier, watched, rows, latest, remarks: Remarks::default() })
+    }
+
+    async fn audit(&mut self, ledger: Option<&Final>) -> Result<(), Setback> {
+        let (home, object) = (&self.verifier.home, self.watched.object);
+        let own: Vec<_> = self.rows.iter().filter_map(Row::statement).chain(&self.latest).collect();
+        audit::journal(home.server(), &own)?;
+        let Some((ledger, from)) = ledger.zip(first_unchecked(&self.watched)) else {
+            return Ok(());
+        };
+        // What a rewound ledger holds now may contradict receipts that were verified long ago.
+        let from = if ledger.went_back { from.min(ledger.last()) } else { from };
+
+        let mut line = home.line();
+        for (window, checkpoints) in ledger.windows(from) {
+            let through = window.last().min(ledger.last());
+            let is_due =
+                |row: &&Row| Window::containing(row.epoch) == window && row.epoch <= through;
+            // Statements of epochs that are still open may contradict this window all the same.
+            let is_relevant =
+                |row: &&Row| is_due(row) || (through == ledger.last() && row.epoch > through);
+            let statements = self.rows.iter().filter(is_relevant).filter_map(Row::statement);
+            let statements = statements.chain(&self.latest).cloned().collect();
+            let due: Vec<&Row> = self.rows.iter().filter(is_due).collect();
+            let requests = || due.iter().filter_map(|row| row.request());
+
+            let own = (statements, requests().map(Format::digest).collect());
+            let learned =
+                audit_window(home.server(), &mut line, (object, window, checkpoints), own, |_| ())
+                    .await?;
+            let settled: Vec<_> =
+                requests().map(|sent| settle(&self.watched, sent, &learned)).collect();
+            let rows = due.iter().map(|row| row.id).collect();
+            home.settle(Settlement { object, through, rows, learned }).await?;
+            self.remarks.settled.extend(settled);
+        }
+        Ok(())
+    }
+
+    async fn check_deadline(&self, ledger: &Final) -> Result<(), Error> {
+        let verifier = self.verifier;
+        let is_late = |row: &&Row| {
+            row.epoch > ledger.latest && verifier.is_overdue(row.noted_at, ledger.read_at)
+        };
+        let Some(Row { epoch, .. }) = self.rows.iter().find(is_late) else { return Ok(()) };
+        let limit = verifier.deadline_text();
+        let message = format!("epoch {epoch} is not final, over {limit} after the server named it");
+        verifier.alarm(Some(self.watched.object), Cause::Overdue, message).await
+    }
+}
+
+/// A request that is not in its epoch's history never will be.
+fn settle(watched: &Watched, sent: &Request, found: &[Receipt]) -> SettledChange {
+    let entry = found.iter().map(Receipt::claim).find(|entry| entry.request.claim() == sent);
+    SettledChange {
+        object: watched.object,
+        name: watched.name.clone(),
+        operation: sent.operation.name(),
+        epoch: sent.epoch,
+        took_effect: entry.is_some_and(|entry| entry.outcome != Outcome::Conflict),
+    }
+}

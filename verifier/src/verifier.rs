@@ -1,0 +1,113 @@
+//! The verifier's handle and its options.
+
+use std::path::Path;
+use std::time::Duration;
+
+use ghostor_sdk::internal::{Home, unix_time};
+use ghostor_sdk::{Epoch, Error, Options};
+
+use crate::{Report, Verdict, pass, report};
+
+const LEDGER_POLL: Duration = Duration::from_millis(250);
+const SLOWEST_LEDGER_POLL: Duration = Duration::from_secs(15);
+
+/// Verifies the objects of one home. Applications and other verifiers may use the home meanwhile.
+#[derive(Clone)]
+pub struct Verifier {
+    pub(crate) home: Home,
+    pub(crate) deadline: Duration,
+    pub(crate) time_per_object: Duration,
+    /// Objects are asked about at random times over this long.
+    pub(crate) spread: Duration,
+    clock_offset: i64,
+}
+
+impl Verifier {
+    /// Opens the home in this folder, all but its key.
+    pub async fn open(home: impl AsRef<Path>) -> Result<Self, Error> {
+        // A pass that finds the server away says "pending", and the next one tries again.
+        Self::open_with(home, Options::default().patience(Duration::from_secs(3))).await
+    }
+
+    /// Like [`Verifier::open`], with options.
+    pub async fn open_with(home: impl AsRef<Path>, options: Options) -> Result<Self, Error> {
+        Ok(Self {
+            home: Home::open(home.as_ref(), options).await?,
+            deadline: Duration::from_secs(24 * 3600),
+            time_per_object: Duration::from_secs(600),
+            spread: Duration::ZERO,
+            clock_offset: 0,
+        })
+    }
+
+    /// How long an epoch may take to become final, and the server or the ledger may stay away,
+    /// before that is an alarm. A day by default, whatever the server's policy says.
+    pub fn deadline(self, deadline: Duration) -> Self {
+        Self { deadline, ..self }
+    }
+
+    /// How long one pass spends on one object, or on the ledger. Ten minutes by default.
+    pub fn time_per_object(self, time_per_object: Duration) -> Self {
+        Self { time_per_object, ..self }
+    }
+
+    /// Shifts the verifier's clock by some seconds. Not a stable interface.
+    #[doc(hidden)]
+    pub fn clock_offset(self, clock_offset: i64) -> Self {
+        Self { clock_offset, ..self }
+    }
+
+    /// One pass over every watched object, up to the last epoch that is final.
+    pub async fn verify(&self) -> Result<Report, Error> {
+        self.verify_through(Epoch(u64::MAX)).await
+    }
+
+    /// Like [`Verifier::verify`], but first waits until all that the home has done so far can be
+    /// checked. It returns with any verdict but pending, at the deadline if need be.
+    pub async fn verify_and_wait(&self) -> Result<Report, Error> {
+        let watchlist = self.home.watchlist().await?;
+        let epochs = watchlist.iter().filter_map(|watched| watched.statement_epochs);
+        let horizon = epochs.map(|(_, last)| last).max().unwrap_or_default();
+        let mut pause = LEDGER_POLL;
+        loop {
+            match self.verify_through(horizon).await? {
+                report if report.verdict == Verdict::Pending => tokio::time::sleep(pause).await,
+                report => return Ok(report),
+            }
+            pause = pause.mul_f32(1.2).min(SLOWEST_LEDGER_POLL);
+        }
+    }
+
+    /// What the passes so far have found. Nothing is sent.
+    pub async fn status(&self) -> Result<Report, Error> {
+        report::build(&self.home, Epoch(u64::MAX), pass::Remarks::default()).await
+    }
+
+    /// Marks one alarm as seen, or all with `None`, and returns how many were open. An alarm whose
+    /// cause lasts is raised again, and a proof goes on counting against the server.
+    pub async fn acknowledge(&self, alarm: Option<u64>) -> Result<usize, Error> {
+        self.home.acknowledge(alarm).await
+    }
+
+    /// Statements from after `horizon` do not make the report pending.
+    async fn verify_through(&self, horizon: Epoch) -> Result<Report, Error> {
+        report::build(&self.home, horizon, pass::run(self).await?).await
+    }
+
+    pub(crate) fn now(&self) -> u64 {
+        unix_time().saturating_add_signed(self.clock_offset)
+    }
+
+    /// Whether something that began at `since` had lasted too long by `observed`. A time far in the
+    /// future counts too, or a clock that once ran ahead would put the alarm off for as long.
+    pub(crate) fn is_overdue(&self, since: u64, observed: u64) -> bool {
+        let deadline = self.deadline.as_secs();
+        observed.saturating_sub(since) > deadline || since.saturating_sub(self.now()) > deadline
+    }
+}
+
+impl std::fmt::Debug for Verifier {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Verifier").field("home", &self.home.folder()).finish_non_exhaustive()
+    }
+}
