@@ -1,0 +1,285 @@
+//! The commands and their help.
+
+use std::ffi::OsString;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use ghostor_sdk::Endpoint;
+use ghostor_server::Engine;
+use humantime::parse_duration;
+
+const AFTER_HELP: &str = "\
+An ADDRESS, ID or LINK may be given as @FILE, to read it from that file.
+
+Exit codes:
+  0  done; for `verify`, everything verified
+  1  error
+  2  wrong usage
+  3  the server misbehaved, and there is a proof
+  4  not verified: pending or unverifiable
+  5  a condition failed (--if-version, --if-absent)";
+
+/// An object store that its users need not trust. Try `ghostor demo`.
+#[derive(Parser)]
+#[command(name = "ghostor", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub global: Global,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Global {
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// The user's folder [default: `ghostor` in the platform's data directory]
+    #[arg(long, global = true, env = "GHOSTOR_HOME", value_name = "DIR", hide_env_values = true)]
+    pub home: Option<PathBuf>,
+    /// Go on with a server that has been caught lying, to carry data away
+    #[arg(long, global = true)]
+    pub salvage: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the whole job on loopback, in a temporary folder
+    Demo {
+        /// The record to store [default: a made-up one]
+        file: Option<PathBuf>,
+    },
+    /// Make a user, or restore one, and pin the server
+    Init(Init),
+    #[command(flatten)]
+    User(UserCommand),
+    /// Check that the server was honest about every object of this home
+    Verify {
+        /// First wait until all that this home has done is in a final epoch
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        limits: VerifyLimits,
+    },
+    /// See and acknowledge what verification has found
+    #[command(subcommand)]
+    Verifier(VerifierCommand),
+    /// Check a proof of misbehaviour
+    #[command(subcommand)]
+    Proof(ProofCommand),
+    /// Host a server
+    #[command(subcommand)]
+    Server(ServerCommand),
+    /// Run a small stand-alone ledger, for development and tests
+    LedgerMock {
+        /// The ledger's folder; its URL is written to DIR/address once it is ready
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+        /// Where to listen
+        #[arg(long, value_name = "HOST:PORT")]
+        listen: Endpoint,
+    },
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// The server's address: ghostor://HOST:PORT/SERVER-ID
+    pub address: OsString,
+    /// Restore the user whose recovery phrase is in FILE (`-` for standard input)
+    #[arg(long, value_name = "FILE")]
+    pub recover: Option<PathBuf>,
+    /// Read the ledger here, instead of where the server suggests
+    #[arg(long, value_name = "URL")]
+    pub ledger: Option<String>,
+    /// Send all of this home's traffic through a SOCKS5 proxy, usually Tor's
+    #[arg(long, value_name = "HOST:PORT")]
+    pub socks: Option<Endpoint>,
+    /// Connect to other machines without a proxy, which shows them your IP address
+    #[arg(long, conflicts_with = "socks")]
+    pub direct: bool,
+}
+
+#[derive(Subcommand)]
+pub enum UserCommand {
+    /// Print the id that others share to
+    Id,
+    /// Print the recovery phrase; whoever has it owns your objects
+    Phrase,
+    /// Create an object, or replace its content
+    Put(Put),
+    /// Read an object
+    Get {
+        /// The object's name
+        name: String,
+        /// Where to put it, whole or not at all [default: standard output]
+        file: Option<PathBuf>,
+        /// Read only these bytes, counted from 0, both ends included; `FIRST-` reads to the end
+        #[arg(long, value_name = "FIRST-LAST", value_parser = parse_range)]
+        range: Option<RangeInclusive<u64>>,
+    },
+    /// Show an object's version, size and metadata
+    Stat {
+        /// The object's name
+        name: String,
+    },
+    /// List the names that this home knows
+    Ls {
+        /// Only those that start with this
+        prefix: Option<String>,
+    },
+    /// Delete an object that you own
+    Rm {
+        /// The object's name
+        name: String,
+    },
+    /// Let another user read an object, and print the link to give them
+    Share {
+        /// The object's name
+        name: String,
+        /// What `ghostor id` prints for them
+        id: OsString,
+        /// Let them write it too
+        #[arg(long)]
+        write: bool,
+    },
+    /// End another user's access to an object
+    Revoke {
+        /// The object's name
+        name: String,
+        /// Their id
+        id: OsString,
+    },
+    /// Show who has access to an object that you own
+    Acl {
+        /// The object's name
+        name: String,
+    },
+    /// Give an object that was shared with you a name in this home
+    Add {
+        /// The name to use for it
+        name: String,
+        /// What `ghostor share` printed for its owner
+        link: OsString,
+    },
+    /// Drop the name of an object that was shared with you
+    Forget {
+        /// The name given with `add`
+        name: String,
+    },
+    /// Get and count the tokens that pay for storage
+    #[command(subcommand)]
+    Tokens(TokensCommand),
+}
+
+#[derive(Args)]
+pub struct Put {
+    /// The object's name: up to 1,024 bytes of any text
+    pub name: String,
+    /// The content (`-` for standard input)
+    pub file: PathBuf,
+    /// Write only if the object is at this version, as `stat` shows it
+    #[arg(long, value_name = "V")]
+    pub if_version: Option<u64>,
+    /// Write only if the object does not exist
+    #[arg(long, conflicts_with = "if_version")]
+    pub if_absent: bool,
+    /// Store a pair of metadata, encrypted with the content; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_pair)]
+    pub meta: Vec<(String, String)>,
+}
+
+#[derive(Subcommand)]
+pub enum TokensCommand {
+    /// Earn tokens with proof of work, in batches of 16
+    Get {
+        /// How many, at least
+        #[arg(value_name = "N")]
+        count: u64,
+    },
+    /// Print how many tokens the wallet holds
+    Balance,
+}
+
+#[derive(Args)]
+pub struct VerifyLimits {
+    /// Raise an alarm when an epoch is not final, or the server is away, for this long
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = parse_duration)]
+    pub deadline: Duration,
+    /// Give up on one object's history, until the next pass, after this long
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = parse_duration)]
+    pub time_per_object: Duration,
+}
+
+#[derive(Subcommand)]
+pub enum VerifierCommand {
+    /// Show each object's last verified epoch, what is pending, and the alarms
+    Status,
+    /// Say that you have seen an alarm
+    Ack {
+        /// The alarm's number, as `verifier status` shows it
+        #[arg(required_unless_present = "all")]
+        alarm: Option<u64>,
+        /// Acknowledge every alarm
+        #[arg(long, conflicts_with = "alarm")]
+        all: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ProofCommand {
+    /// Tell what a proof shows (exit 3), or why it shows nothing (exit 1); needs no home or network
+    Check {
+        /// The proof file
+        file: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ServerCommand {
+    /// Serve until SIGTERM or Ctrl-C; the first start sets DIR up
+    Run(ServerRun),
+    /// Make the running server checkpoint now, and wait until the ledger has it
+    CloseEpoch {
+        /// The server's folder
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct ServerRun {
+    /// The server's folder; its address is written to DIR/address once it is ready
+    #[arg(long, value_name = "DIR")]
+    pub data: PathBuf,
+    /// Where to listen [default: 127.0.0.1:7400]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub listen: Option<Endpoint>,
+    /// The time between checkpoints [default: 15m]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub epoch: Option<Duration>,
+    /// The ledger to publish to [default: a mock inside the server, which is no independent check]
+    #[arg(long, value_name = "URL")]
+    pub ledger: Option<String>,
+    /// The record store, fixed at the first start: fjall or sled [default: fjall]
+    #[arg(long, value_name = "STORE")]
+    pub records: Option<Engine>,
+    /// A TOML file of settings; flags win over it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
+fn parse_range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
+    let ends = text.split_once('-').and_then(|(first, last)| {
+        let last = if last.trim().is_empty() { u64::MAX } else { last.trim().parse().ok()? };
+        Some(first.trim().parse().ok()?..=last)
+    });
+    ends.filter(|range| !range.is_empty())
+        .ok_or("expected two byte positions in order, such as 0-99")
+}
+
+fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("expected KEY=VALUE")
+}

@@ -1,0 +1,81 @@
+//! Runs a command.
+
+mod objects;
+mod operator;
+mod user;
+mod verify;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use ghostor_sdk::{Options, User};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::args::{Cli, Command, Global, ProofCommand, ServerCommand};
+use crate::demo;
+use crate::output::{Exit, Output};
+
+pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
+    let output = Output { json: global.json };
+    if matches!(command, Command::Server(ServerCommand::Run(_)) | Command::LedgerMock { .. }) {
+        return dispatch(command, &global, output).await;
+    }
+    // Dropping a command removes its half-written files, which dying of the signal would not.
+    let stop = stop_signal()?;
+    tokio::select! {
+        result = dispatch(command, &global, output) => result,
+        () = stop => bail!("interrupted"),
+    }
+}
+
+async fn dispatch(command: Command, global: &Global, output: Output) -> Result<Exit> {
+    match command {
+        Command::Demo { file } => demo::run(file, output).await?,
+        Command::Init(args) => user::init(&home(global)?, args, output).await?,
+        Command::User(command) => {
+            let options = Options::default().salvage(global.salvage);
+            user::run(&User::open_with(home(global)?, options).await?, command, output).await?;
+        }
+        Command::Verify { wait, limits } => {
+            return verify::once(&home(global)?, wait, &limits, output).await;
+        }
+        Command::Verifier(command) => return verify::manage(&home(global)?, command, output).await,
+        Command::Proof(ProofCommand::Check { file }) => return verify::check_proof(&file, output),
+        Command::Server(ServerCommand::Run(args)) => operator::serve(args, output).await?,
+        Command::Server(ServerCommand::CloseEpoch { data }) => {
+            operator::close_epoch(&data, output).await?
+        }
+        Command::LedgerMock { data, listen } => operator::ledger(&data, &listen, output).await?,
+    }
+    Ok(Exit::Done)
+}
+
+fn home(global: &Global) -> Result<PathBuf> {
+    let default = || directories::BaseDirs::new().map(|dirs| dirs.data_local_dir().join("ghostor"));
+    global
+        .home
+        .clone()
+        .or_else(default)
+        .context("this account has no data directory; set GHOSTOR_HOME")
+}
+
+/// Listens from this call on, and ends at SIGTERM or Ctrl-C.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// For the commands that run until they are stopped.
+fn log_to_standard_error() {
+    use tracing_subscriber::filter::{LevelFilter, Targets};
+    use tracing_subscriber::prelude::*;
+    let ours = Targets::new().with_target("ghostor", LevelFilter::INFO);
+    let log = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    tracing_subscriber::registry().with(log).with(ours).init();
+}

@@ -1,0 +1,146 @@
+//! A user's identity, tokens and sharing.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use ghostor_proto::token::BATCH;
+use ghostor_sdk::{Access, Error, InitOptions, Link, User, UserId};
+use serde_json::json;
+
+use super::objects;
+use crate::args::{Init, TokensCommand, UserCommand};
+use crate::input;
+use crate::output::{Output, counting_bar, tell};
+
+pub const HOSTED_LEDGER_WARNING: &str =
+    "warning: this server hosts its own ledger, so verification gives no independent check";
+
+pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
+    let address = input::parse(&args.address)?;
+    let mut options = InitOptions::default().direct(args.direct);
+    if let Some(file) = &args.recover {
+        options = options.recover(&input::read_text(file).await?);
+    }
+    if let Some(url) = &args.ledger {
+        options = options.ledger(url);
+    }
+    if let Some(proxy) = args.socks {
+        options = options.socks(proxy);
+    }
+    let user = User::init_with(home, &address, options).await?;
+
+    if args.recover.is_none() {
+        tell(
+            "Write down what `ghostor phrase` prints. Without it, a lost device loses your objects.",
+        );
+    }
+    if args.direct {
+        tell("warning: the server sees your IP address, and can tell from it who does what");
+    }
+    if !user.has_independent_ledger() {
+        tell(HOSTED_LEDGER_WARNING);
+    }
+    let id = user.id().to_string();
+    let value = json!({
+        "id": id,
+        "home": home.to_string_lossy(),
+        "server_id": address.server.to_string(),
+        "independent_ledger": user.has_independent_ledger(),
+    });
+    Ok(output.result(value, [id])?)
+}
+
+pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()> {
+    match command {
+        UserCommand::Id => {
+            output.result(json!({ "id": user.id().to_string() }), [user.id().to_string()])?
+        }
+        UserCommand::Phrase => {
+            output.result(json!({ "phrase": *user.phrase() }), [&*user.phrase()])?
+        }
+        UserCommand::Tokens(command) => tokens(user, command, output).await?,
+        UserCommand::Put(args) => objects::put(user, args, output).await?,
+        UserCommand::Get { name, file, range } => {
+            objects::get(user, &name, file, range, output).await?
+        }
+        UserCommand::Stat { name } => objects::stat(user, &name, output).await?,
+        UserCommand::Ls { prefix } => {
+            objects::list(user, &prefix.unwrap_or_default(), output).await?
+        }
+        UserCommand::Rm { name } => {
+            let deleted = user.delete(&name).await.map_err(|error| match error {
+                Error::NotOwner(_) => anyhow!("{error}; `ghostor forget` drops your name for it"),
+                other => other.into(),
+            })?;
+            let value = json!({ "name": name, "epoch": deleted.stamp().epoch.0 });
+            output.done(value, &format!("deleted {name}"))?;
+        }
+        UserCommand::Share { name, id, write } => {
+            let access = if write { Access::Write } else { Access::Read };
+            let link = user.share(&name, &input::parse(&id)?, access).await?;
+            let epoch = link.stamp().epoch.0;
+            let value = json!({ "link": link.to_string(), "access": word(access), "epoch": epoch });
+            output.result(value, [link.to_string()])?;
+        }
+        UserCommand::Revoke { name, id } => revoke(user, &name, input::parse(&id)?, output).await?,
+        UserCommand::Acl { name } => acl(user, &name, output).await?,
+        UserCommand::Add { name, link } => add(user, &name, input::parse(&link)?, output).await?,
+        UserCommand::Forget { name } => {
+            user.forget(&name).await?;
+            output.done(json!({ "name": name }), &format!("forgot {name}"))?;
+        }
+    }
+    Ok(())
+}
+
+pub fn word(access: Access) -> &'static str {
+    match access {
+        Access::Read => "read",
+        Access::Write => "write",
+    }
+}
+
+async fn tokens(user: &User, command: TokensCommand, output: Output) -> Result<()> {
+    if let TokensCommand::Get { count } = command {
+        let bar = counting_bar(count);
+        for _ in 0..count.div_ceil(BATCH as u64) {
+            user.fetch_tokens(1).await?;
+            bar.inc(BATCH as u64);
+        }
+    }
+    let balance = user.token_balance().await?;
+    Ok(output.result(json!({ "tokens": balance }), [balance.to_string()])?)
+}
+
+async fn revoke(user: &User, name: &str, id: UserId, output: Output) -> Result<()> {
+    let before = user.revoke(name, &id).await?;
+    let message = match *before {
+        Some(access) => format!("revoked {} access to {name}", word(access)),
+        None => format!("that id had no access to {name}"),
+    };
+    let value = json!({ "name": name, "had": before.map(word), "epoch": before.stamp().epoch.0 });
+    Ok(output.done(value, &message)?)
+}
+
+async fn acl(user: &User, name: &str, output: Output) -> Result<()> {
+    let acl = user.acl(name).await?;
+    let members =
+        acl.iter().map(|(id, access)| json!({ "id": id.to_string(), "access": word(*access) }));
+    let value = json!({
+        "owner": user.id().to_string(),
+        "members": members.collect::<Vec<_>>(),
+        "epoch": acl.stamp().epoch.0,
+    });
+    let lines = acl.iter().map(|(id, access)| format!("{id} {}", word(*access)));
+    Ok(output.result(value, [format!("{} owner", user.id())].into_iter().chain(lines))?)
+}
+
+async fn add(user: &User, name: &str, link: Link, output: Output) -> Result<()> {
+    user.add(name, &link).await?;
+    let (theirs, ours) = (&link.address.endpoint, &user.server().endpoint);
+    if theirs != ours {
+        tell(&format!("note: the link says {theirs}; this home reaches the same server at {ours}"));
+    }
+    let value = json!({ "name": name, "object_id": link.object.to_string() });
+    Ok(output.done(value, &format!("added {name}"))?)
+}

@@ -1,0 +1,100 @@
+//! Results go to standard output, and all else to standard error. Neither can drive a terminal.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use ghostor_proto::text::Inert;
+use ghostor_sdk::Verdict;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::Value;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    Error = 1,
+    Misbehaved = 3,
+    NotVerified = 4,
+    ConditionFailed = 5,
+}
+
+impl From<Verdict> for Exit {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Verified => Self::Done,
+            Verdict::Pending | Verdict::Unverifiable => Self::NotVerified,
+            Verdict::Misbehaved => Self::Misbehaved,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    /// Prints a result: `value` with `--json`, and `lines` without.
+    pub fn result<L: AsRef<str>>(
+        self,
+        value: Value,
+        lines: impl IntoIterator<Item = L>,
+    ) -> io::Result<()> {
+        let mut out = io::BufWriter::new(io::stdout().lock());
+        if self.json {
+            writeln!(out, "{}", inert_json(&value))?;
+        } else {
+            lines.into_iter().try_for_each(|line| writeln!(out, "{}", Inert(line.as_ref())))?;
+        }
+        out.flush()
+    }
+
+    /// For a command whose only result is that it worked: a message, unless JSON was asked for.
+    pub fn done(self, value: Value, message: &str) -> io::Result<()> {
+        if !self.json {
+            tell(&Inert(message).to_string());
+        }
+        self.result::<&str>(value, [])
+    }
+}
+
+pub fn tell(message: &str) {
+    for line in message.lines() {
+        let _ = writeln!(io::stderr(), "{}", Inert(line));
+    }
+}
+
+/// JSON escapes only the ASCII controls by itself.
+fn inert_json(value: &Value) -> String {
+    let escape = |c: char| match Inert::must_escape(c) {
+        true => format!("\\u{:04x}", c as u32),
+        false => c.into(),
+    };
+    value.to_string().chars().map(escape).collect()
+}
+
+/// A bar that shows only on a terminal, and goes when it is dropped.
+pub fn transfer_bar(total: Option<u64>) -> ProgressBar {
+    match total {
+        Some(total) => bar(Some(total), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}"),
+        None => bar(None, "{spinner} {bytes} {bytes_per_sec}"),
+    }
+}
+
+pub fn counting_bar(total: u64) -> ProgressBar {
+    bar(Some(total), "{wide_bar} {pos}/{len} {eta}")
+}
+
+pub fn spinner(message: &'static str) -> ProgressBar {
+    bar(None, "{spinner} {msg} {elapsed}").with_message(message)
+}
+
+fn bar(total: Option<u64>, template: &str) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    let bar = bar.with_style(style).with_finish(ProgressFinish::AndClear);
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(150));
+    }
+    bar
+}
