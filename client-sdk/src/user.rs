@@ -77,9 +77,10 @@ impl User {
         self.home.address()
     }
 
-    /// False if the server hosts its own ledger, which leaves it free to show users different pasts.
-    pub fn has_independent_ledger(&self) -> bool {
-        self.home.server().descriptor().ledger.is_independent()
+    /// Where this home reads the ledger. Verification is as independent as whoever runs that is.
+    /// `None` if the server hosts its own, which leaves it free to show users different pasts.
+    pub fn ledger_url(&self) -> Option<&str> {
+        self.home.ledger_url().filter(|_| !self.home.server().descriptor().ledger.is_hosted())
     }
 
     /// Gives a shared object a local name, and has the verifier watch it. Nothing is sent, and the

@@ -8,7 +8,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use ghostor_proto::wire::{Envelope, MAX_FRAME_BYTES, frame};
+use ghostor_proto::wire::{MAX_FRAME_BYTES, frame};
 use ghostor_proto::{Endpoint, Format, Rejection};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -16,11 +16,16 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
+use tokio_io_timeout::TimeoutWriter;
 
-use crate::{BodyReader, Duplex, ReadError};
+use crate::{Duplex, ReadError};
 
-/// How long a connection may sit between requests. A client that needs longer connects again.
+const BUFFER_BYTES: usize = 128 << 10;
+/// How long a connection may sit between requests, or take no byte of an answer.
+/// A client that needs longer connects again.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// Further ones wait in the listener's queue.
+const MAX_CONNECTIONS: usize = 4096;
 /// How long requests under way may take to finish when the service stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -73,7 +78,7 @@ async fn accept(listener: TcpListener, router: Router, mut stopped: watch::Recei
         tokio::select! {
             _ = stopped.changed() => break,
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept() => match accepted {
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                 Ok((stream, _)) => {
                     let _ = stream.set_nodelay(true);
                     let mut stopped = stopped.clone();
@@ -100,11 +105,14 @@ pub async fn serve_connection(
     router: Router,
     stop: impl Future<Output = ()>,
 ) {
+    let mut stream = TimeoutWriter::new(stream);
+    stream.set_timeout(Some(IDLE_TIMEOUT));
     let connection = http1::Builder::new()
+        .max_buf_size(BUFFER_BYTES)
         .timer(TokioTimer::new())
         .header_read_timeout(IDLE_TIMEOUT)
         .auto_date_header(false)
-        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router));
+        .serve_connection(TokioIo::new(Box::pin(stream)), TowerToHyperService::new(router));
     let mut connection = std::pin::pin!(connection);
     tokio::select! {
         _ = connection.as_mut() => {}
@@ -113,10 +121,6 @@ pub async fn serve_connection(
             let _ = connection.await;
         }
     }
-}
-
-pub async fn read_envelope(body: &mut BodyReader<Body>) -> Result<Envelope, Rejection> {
-    decode(&body.frame().await?)
 }
 
 pub fn decode<T: Format>(bytes: &[u8]) -> Result<T, Rejection> {

@@ -39,10 +39,15 @@ impl<B: Body<Data = Bytes, Error: Display> + Unpin> BodyReader<B> {
     }
 
     pub async fn frame(&mut self) -> Result<Bytes, ReadError> {
+        let len = self.frame_len().await?;
+        self.exactly(len).await
+    }
+
+    pub async fn frame_len(&mut self) -> Result<usize, ReadError> {
         let prefix = self.exactly(4).await?;
         match u32::from_le_bytes(std::array::from_fn(|at| prefix[at])) as usize {
             len if len > MAX_FRAME_BYTES => Err(ReadError::TooLarge),
-            len => self.exactly(len).await,
+            len => Ok(len),
         }
     }
 

@@ -13,7 +13,7 @@ use ghostor_ledger::mock::{Publish, Published};
 use ghostor_proto::crypto::{Secret, Signed, SigningKey};
 use ghostor_proto::{Checkpoint, Epoch, LedgerIdentity, ServerId, ServerIdentity};
 
-const CHECKPOINTS_PER_PAGE: u32 = 1024;
+const CHECKPOINTS_PER_PAGE: u32 = 512;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct StoredKey(Secret);
@@ -51,6 +51,9 @@ impl Book {
     }
 
     pub fn publish(&self, Publish { descriptor, checkpoint }: Publish) -> io::Result<Published> {
+        if checkpoint.claim().is_oversized() {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
         let key = self.key.public();
         if ![LedgerIdentity::Mock(key), LedgerIdentity::Hosted(key)].contains(&descriptor.ledger) {
             return Ok(Published::WrongLedger);

@@ -16,7 +16,7 @@ use ghostor_io::{BodyReader, blocking, files};
 use ghostor_ledger::mock::{Answer, Identify, Identity, Publish, Read, ReadReply};
 use ghostor_ledger::{Ledger, LedgerError, Page};
 use ghostor_proto::crypto::{Signed, VerifyingKey};
-use ghostor_proto::wire::Call;
+use ghostor_proto::wire::{Call, Envelope};
 use ghostor_proto::{Checkpoint, Endpoint, Epoch, Format, Rejection, ServerId, ServerIdentity};
 
 use book::Book;
@@ -65,7 +65,7 @@ impl MockLedger {
         let book = self.0.clone();
         let handler = move |body: Body| async move {
             let reply = async {
-                let envelope = serve::read_envelope(&mut BodyReader::new(body)).await?;
+                let envelope: Envelope = serve::decode(&BodyReader::new(body).frame().await?)?;
                 let call = serve::decode(&envelope.call)?;
                 let reply = blocking(move || handle(&book, call)).await;
                 reply.map_err(|error| Rejection::Unavailable(error.kind().to_string()))

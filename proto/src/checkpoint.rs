@@ -2,7 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::{Epoch, Hash, ServerId};
+use crate::{Epoch, Format, Hash, ServerId};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Checkpoint {
@@ -18,6 +18,13 @@ pub struct Checkpoint {
 }
 
 crate::formats!(Checkpoint = "checkpoint");
+
+impl Checkpoint {
+    /// Ledgers and verifiers hold many checkpoints at once. Only the prices can make one grow.
+    pub fn is_oversized(&self) -> bool {
+        self.encode().len() > 1024
+    }
+}
 
 /// Terms that may change. They stand in the checkpoint so that everyone sees the same ones.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

@@ -37,8 +37,8 @@ pub enum LedgerIdentity {
 }
 
 impl LedgerIdentity {
-    pub fn is_independent(&self) -> bool {
-        !matches!(self, Self::Hosted(_))
+    pub fn is_hosted(&self) -> bool {
+        matches!(self, Self::Hosted(_))
     }
 }
 

@@ -41,17 +41,16 @@ impl fmt::Debug for Token {
 }
 
 /// A batch that has been blinded and awaits the server's signatures.
-#[derive(BorshSerialize, BorshDeserialize)]
 pub struct Purchase(Vec<Blinding>);
 
-#[derive(Zeroize, ZeroizeOnDrop, BorshSerialize, BorshDeserialize)]
+#[derive(Zeroize, ZeroizeOnDrop)]
 struct Blinding {
     serial: [u8; 32],
     blinded: Number,
     unblinder: Number,
 }
 
-crate::formats!(Token = "token", Purchase = "purchase");
+crate::formats!(Token = "token");
 
 impl Purchase {
     pub fn blinded(&self) -> Vec<Number> {
@@ -164,7 +163,7 @@ fn number(bytes: &[u8]) -> Option<Number> {
 mod tests {
     use super::*;
     use crate::crypto::{SigningKey, Suite};
-    use crate::{Descriptor, Format, LedgerIdentity};
+    use crate::{Descriptor, LedgerIdentity};
 
     fn key_of(issuer: &TokenIssuer) -> TokenKey {
         let signing_key = SigningKey::generate().public();
@@ -182,7 +181,7 @@ mod tests {
     fn tokens_verify_only_as_issued_and_only_on_their_server() {
         let issuer = TokenIssuer::generate().unwrap();
         let key = key_of(&issuer);
-        let purchase = Purchase::decode(&key.blind().unwrap().encode()).unwrap();
+        let purchase = key.blind().unwrap();
         let mut signed = issuer.sign(&purchase.blinded()).unwrap();
         assert_eq!(signed, issuer.sign(&purchase.blinded()).unwrap());
 

@@ -10,7 +10,7 @@ use crate::{
 
 /// A server admits no more entries than this to one object in one epoch, which bounds what a
 /// verifier must remember.
-pub const MAX_ENTRIES_PER_EPOCH: u64 = 1 << 22;
+pub const MAX_ENTRIES_PER_EPOCH: u64 = 1 << 18;
 
 /// An object's last entry, and what its epoch has seen.
 #[derive(Clone, Debug)]

@@ -9,13 +9,15 @@ use axum::routing::post;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use ghostor_io::BodyReader;
-use ghostor_io::serve::{answer, decode, read_envelope, reject};
+use ghostor_io::serve::{answer, decode, reject};
 use ghostor_proto::Rejection;
 use ghostor_proto::content::SEALED_PART_BYTES;
 use ghostor_proto::wire::{
-    Call, Describe, Description, IssueTokens, ListEntries, ListHeads, Open, Reserve, Stage,
-    StagingAction, Submit, Transfer, frame,
+    Call, Describe, Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, Reserve,
+    Stage, StagingAction, Submit, Transfer, frame,
 };
+
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::admission::Toll;
 use crate::node::Node;
@@ -52,7 +54,7 @@ fn route<C: Handle>(node: &Arc<Node>) -> Router {
     let handler = move |body: Body| async move {
         let mut body = BodyReader::new(body);
         match receive::<C>(&node, &mut body).await {
-            Ok((call, attached)) => call.handle(node, attached).await.unwrap_or_else(reject),
+            Ok((call, attached, _room)) => call.handle(node, attached).await.unwrap_or_else(reject),
             Err(rejection @ (Rejection::TooLarge { .. } | Rejection::Malformed(_))) => {
                 reject(rejection)
             }
@@ -69,8 +71,10 @@ fn route<C: Handle>(node: &Arc<Node>) -> Router {
 async fn receive<C: Handle>(
     node: &Node,
     body: &mut BodyReader<Body>,
-) -> Result<(C, Bytes), Rejection> {
-    let envelope = read_envelope(body).await?;
+) -> Result<(C, Bytes, [OwnedSemaphorePermit; 2]), Rejection> {
+    let len = body.frame_len().await?;
+    let frame_room = node.admission.make_room(len)?;
+    let envelope: Envelope = decode(&body.exactly(len).await?)?;
     node.admission.admit(C::TOLL, envelope.work, &envelope.call)?;
     if !C::SERVED_WHEN_DIVERGED {
         node.epochs.require_in_step()?;
@@ -80,9 +84,10 @@ async fn receive<C: Handle>(
     if call.attached_bytes() > limit {
         return Err(Rejection::TooLarge { limit });
     }
+    let attached_room = node.admission.make_room(call.attached_bytes() as usize)?;
     let attached = body.exactly(call.attached_bytes() as usize).await?;
     body.finish(0).await?;
-    Ok((call, attached))
+    Ok((call, attached, [frame_room, attached_room]))
 }
 
 impl Handle for Describe {

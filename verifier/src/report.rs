@@ -15,8 +15,8 @@ pub struct Report {
     pub verdict: Verdict,
     /// The server that it is about.
     pub server: ServerId,
-    /// False if the server hosts its own ledger, and so could show others another past.
-    pub independent_ledger: bool,
+    /// True if the server hosts its own ledger, and so could show others another past.
+    pub hosted_ledger: bool,
     /// The last epoch that was seen to be final.
     pub final_epoch: Option<Epoch>,
     /// Why the ledger could not be read, if it could not.
@@ -101,7 +101,7 @@ pub async fn build(home: &Home, horizon: Epoch, remarks: Remarks) -> Result<Repo
     Ok(Report {
         verdict: verdicts.fold(least, Verdict::max),
         server: home.server().id(),
-        independent_ledger: home.server().descriptor().ledger.is_independent(),
+        hosted_ledger: home.server().descriptor().ledger.is_hosted(),
         final_epoch,
         ledger_delay,
         objects,
@@ -138,7 +138,7 @@ impl Report {
             "format": 1,
             "verdict": self.verdict.to_string(),
             "server_id": self.server.to_string(),
-            "independent_ledger": self.independent_ledger,
+            "hosted_ledger": self.hosted_ledger,
             "final_epoch": number(self.final_epoch),
             "ledger_delay": self.ledger_delay,
             "objects": self.objects.iter().map(object).collect::<Value>(),

@@ -37,15 +37,20 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
     if args.direct {
         tell("warning: the server sees your IP address, and can tell from it who does what");
     }
-    if !user.has_independent_ledger() {
-        tell(HOSTED_LEDGER_WARNING);
+    match (user.ledger_url(), &args.ledger) {
+        (None, _) => tell(HOSTED_LEDGER_WARNING),
+        (Some(url), None) => tell(&format!(
+            "note: the server suggested the ledger at {url}. Check that someone else runs it, and \
+             that other users have the same URL."
+        )),
+        (Some(_), Some(_)) => {}
     }
     let id = user.id().to_string();
     let value = json!({
         "id": id,
         "home": home.to_string_lossy(),
         "server_id": address.server.to_string(),
-        "independent_ledger": user.has_independent_ledger(),
+        "ledger": user.ledger_url(),
     });
     Ok(output.result(value, [id])?)
 }

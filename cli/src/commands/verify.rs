@@ -67,7 +67,7 @@ fn limited(verifier: Verifier, limits: &VerifyLimits) -> Verifier {
 }
 
 fn print(report: &Report, output: Output) -> Result<()> {
-    if !report.independent_ledger {
+    if report.hosted_ledger {
         tell(HOSTED_LEDGER_WARNING);
     }
     let mut lines: Vec<String> = report.objects.iter().map(object_line).collect();

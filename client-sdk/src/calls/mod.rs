@@ -38,7 +38,7 @@ struct Call {
     notes: Notes,
     contradiction: Option<String>,
     attempts: u32,
-    tokens_paid: u64,
+    purse: tokens::Purse,
 }
 
 impl Call {
@@ -59,7 +59,7 @@ impl Call {
             notes: Notes::default(),
             contradiction: None,
             attempts: 0,
-            tokens_paid: 0,
+            purse: tokens::Purse::default(),
             name,
             object,
             owner,
@@ -68,6 +68,10 @@ impl Call {
 
     /// Every call ends here, so that no evidence is dropped and no contradiction passes.
     async fn end<T>(&mut self, result: Result<T>) -> Result<T> {
+        // After a failure they stay bound to the object, for the next try.
+        if matches!(result, Ok(_) | Err(Error::ConditionFailed { .. })) {
+            self.spend_leftovers().await;
+        }
         self.save_notes().await?;
         self.failure().map_or(result, Err)
     }
@@ -84,10 +88,7 @@ impl Call {
         self.attempts += 1;
         match self.attempts {
             ..=2 => {}
-            // A server that is known to be lying will not come round.
-            _ if self.attempts > MAX_ATTEMPTS || self.failure().is_some() => {
-                return Err(Error::Contended);
-            }
+            attempts if attempts > MAX_ATTEMPTS => return Err(Error::Contended),
             attempts => {
                 let longest = Duration::from_millis(attempts.into());
                 tokio::time::sleep(longest.mul_f64(rand::random())).await;

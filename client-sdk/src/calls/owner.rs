@@ -10,7 +10,7 @@ use ghostor_proto::{
 
 use super::Call;
 use super::send::Order;
-use super::view::View;
+use super::view::{Need, View};
 use super::write::Content;
 use crate::error::{Error, Result};
 use crate::{Stamped, User};
@@ -140,7 +140,7 @@ impl Call {
         self.owner()?;
         loop {
             self.attempt().await?;
-            let view = self.open().await?;
+            let view = self.open(Need::Read).await?;
             let keys = self.keys(&view)?;
             if let (Some(header), Some(manifest)) = (view.header.clone(), view.manifest.clone()) {
                 return Ok(Live { view, header, manifest, keys });

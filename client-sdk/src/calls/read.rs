@@ -6,7 +6,7 @@ use ghostor_proto::{
 };
 
 use super::send::{Entered, Order};
-use super::view::{View, checked};
+use super::view::{Need, View, checked};
 use super::{Call, Download};
 use crate::error::{Error, Result};
 use crate::{GetOptions, Object, ObjectInfo, Stamped, User};
@@ -78,7 +78,7 @@ impl Call {
     pub(super) async fn read(&mut self, content: Transfer) -> Result<Read> {
         loop {
             self.attempt().await?;
-            let view = self.open().await?;
+            let view = self.open(Need::Read).await?;
             let keys = self.keys(&view)?;
             let order = Order { content: content.clone(), ..Operation::Get.into() };
             let Some(mut entered) = self.send(&view, &keys.read, order).await? else { continue };

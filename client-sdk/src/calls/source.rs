@@ -1,21 +1,35 @@
 //! Content on its way out: read, padded and sealed, one part at a time.
 
-use std::io;
+use std::io::{self, Cursor};
+use std::os::unix::fs::MetadataExt;
 
 use ghostor_io::blocking;
+use ghostor_proto::Hash;
 use ghostor_proto::content::{ContentId, MAX_CONTENT_BYTES, PART_BYTES, padded_len, seal_part};
 use ghostor_proto::crypto::Secret;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeek, AsyncSeekExt};
+use tokio::fs::File;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
 
 use crate::error::{Error, Result};
 
-pub trait Seekable: AsyncRead + AsyncSeek + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncSeek + Send + Unpin> Seekable for T {}
-
 pub enum Input<'a> {
-    Seekable(Box<dyn Seekable + 'a>),
+    Bytes(Cursor<&'a [u8]>),
+    /// With a hash of what would show that the file has been touched.
+    File(File, Hash),
     Stream(Box<dyn AsyncRead + Send + Unpin + 'a>),
+}
+
+impl<'a> Input<'a> {
+    pub fn bytes(content: &'a [u8]) -> Self {
+        Self::Bytes(Cursor::new(content))
+    }
+
+    pub fn file(file: File, status: &std::fs::Metadata) -> Self {
+        let place = [status.dev(), status.ino(), status.size()].map(u64::to_le_bytes);
+        let times = [status.mtime(), status.mtime_nsec(), status.ctime(), status.ctime_nsec()];
+        let times = times.map(i64::to_le_bytes);
+        Self::File(file, Hash::of("source-file", &[place.as_flattened(), times.as_flattened()]))
+    }
 }
 
 pub struct Source<'a> {
@@ -51,18 +65,24 @@ impl<'a> Source<'a> {
         self.len.unwrap_or(self.offset)
     }
 
-    pub fn can_rewind(&self) -> bool {
-        matches!(self.input, Input::Seekable(_))
+    /// The same for the same content in a later process; `None` for a stream.
+    pub fn fingerprint(&self) -> Option<Hash> {
+        match &self.input {
+            Input::Bytes(content) => Some(Hash::of("source-bytes", &[content.get_ref()])),
+            Input::File(_, fingerprint) => Some(*fingerprint),
+            Input::Stream(_) => None,
+        }
     }
 
     pub async fn rewind(&mut self) -> io::Result<()> {
-        let Input::Seekable(input) = &mut self.input else {
-            return Err(io::Error::other(
-                "the server dropped the upload, and a stream cannot be reread",
-            ));
-        };
         (self.ahead, self.offset, self.len) = (Vec::new(), 0, None);
-        input.rewind().await.map(drop)
+        match &mut self.input {
+            Input::Bytes(content) => content.rewind().await.map(drop),
+            Input::File(file, _) => file.rewind().await.map(drop),
+            Input::Stream(_) => Err(io::Error::other(
+                "the server dropped the upload, and a stream cannot be reread",
+            )),
+        }
     }
 
     /// To be asked before the first part is taken.
@@ -93,7 +113,8 @@ impl<'a> Source<'a> {
             return Ok(());
         }
         let input: &mut (dyn AsyncRead + Send + Unpin) = match &mut self.input {
-            Input::Seekable(input) => input,
+            Input::Bytes(input) => input,
+            Input::File(input, _) => input,
             Input::Stream(input) => input,
         };
         let missing = PART_BYTES + 1 - self.ahead.len();

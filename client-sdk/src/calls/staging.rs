@@ -1,14 +1,14 @@
 //! Uploads content of more than one part, ahead of the request that installs it.
 
-use ghostor_proto::Rejection;
 use ghostor_proto::content::{ContentId, PART_BYTES};
 use ghostor_proto::crypto::{Secret, SigningKey, random};
 use ghostor_proto::wire::{Credit, Stage, StagingAction, StagingOrder, UploadId};
+use ghostor_proto::{Hash, Rejection};
 
 use super::Call;
 use super::source::{SealedPart, Source};
 use super::tokens::Bill;
-use super::view::View;
+use super::view::{Need, View};
 use crate::error::{Error, Result};
 use crate::home::{Begun, UploadRecord};
 use crate::options::Progress;
@@ -38,13 +38,13 @@ impl<'a> Stager<'a> {
 
     pub async fn upload(mut self, source: &mut Source<'_>, progress: &Progress) -> Result<Staged> {
         for restart in 0..=MAX_RESTARTS {
-            let may_resume = restart == 0 && source.can_rewind();
-            let (upload, data_key, held) = self.resume_or_begin(may_resume).await?;
+            let (upload, data_key, held) =
+                self.resume_or_begin(source.fingerprint(), restart == 0).await?;
             match self.send_parts(source, upload, &data_key, held, progress).await {
                 Ok(Some(content)) => {
                     // The key is about to leave in a manifest. Members may learn it then, so nothing
                     // more may ever be sealed with it.
-                    self.record.begin(Begun { id: upload, data_key: None }).await?;
+                    self.record.begin(Begun { id: upload, resume: None }).await?;
                     return Ok(Staged { upload, content, data_key, record: self.record });
                 }
                 Ok(None) | Err(Error::Rejected(Rejection::StagingIncomplete { .. })) => {
@@ -57,19 +57,25 @@ impl<'a> Stager<'a> {
     }
 
     /// Returns the upload, its data key, and how many parts the server holds.
-    async fn resume_or_begin(&mut self, may_resume: bool) -> Result<(UploadId, Secret, u64)> {
-        if let Some(Begun { id, data_key }) = self.record.begun.clone() {
-            if let Some(data_key) = data_key.filter(|_| may_resume) {
-                let held = self.order(id, StagingAction::Count, None).await?;
-                // If it holds more than was recorded, the record is an old copy and unsafe.
-                if held <= self.record.sent.len() as u64 {
-                    return Ok((id, data_key, held));
-                }
+    async fn resume_or_begin(
+        &mut self,
+        source: Option<Hash>,
+        may_resume: bool,
+    ) -> Result<(UploadId, Secret, u64)> {
+        if let Some(Begun { id, resume }) = self.record.begun.clone() {
+            // The record may be from a backup and lack parts that were sent, so the recorded roots
+            // alone are not enough: the source must be the same one, untouched.
+            if let Some((_, data_key)) =
+                resume.filter(|(was, _)| may_resume && Some(*was) == source)
+            {
+                return Ok((id, data_key, self.order(id, StagingAction::Count, None).await?));
             }
             self.order(id, StagingAction::Discard, None).await?;
         }
         let (id, data_key) = (UploadId(random()), Secret::generate());
-        self.record.begin(Begun { id, data_key: Some(data_key.clone()) }).await?;
+        self.record
+            .begin(Begun { id, resume: source.map(|source| (source, data_key.clone())) })
+            .await?;
         Ok((id, data_key, 0))
     }
 
@@ -129,7 +135,7 @@ impl<'a> Stager<'a> {
                 // The ACL has changed. A user who is still a writer goes on with the new key.
                 Err(Error::Rejected(Rejection::WrongKey)) => {
                     self.call.attempt().await?;
-                    let view = self.call.open().await?;
+                    let view = self.call.open(Need::Write).await?;
                     self.key = self.call.staging_key(&view)?;
                 }
                 Err(error) => return Err(error),
@@ -141,7 +147,7 @@ impl<'a> Stager<'a> {
 impl Call {
     /// The owner uses WSK too wherever a writer could be the one uploading.
     fn staging_key(&mut self, view: &View) -> Result<SigningKey> {
-        if let (None, Some(owner)) = (&view.manifest, &self.owner) {
+        if let (None, Some(owner)) = (&view.header, &self.owner) {
             return Ok(owner.signing.clone());
         }
         let keys = self.keys(view)?;

@@ -3,7 +3,9 @@
 use ghostor_io::blocking;
 use ghostor_proto::Rejection;
 use ghostor_proto::token::{BATCH, Token, TokenKey};
-use ghostor_proto::wire::{self, Credit, IssueTokens, MAX_TOKENS_PER_CALL, Payment, Stage, Submit};
+use ghostor_proto::wire::{
+    self, Credit, IssueTokens, MAX_TOKENS_PER_CALL, Payment, Reserve, Stage, Submit,
+};
 
 use super::Call;
 use crate::User;
@@ -11,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::transport::Body;
 
 /// A wallet restored from a copy holds spent tokens; a lying server would call them all spent.
-const MAX_DUDS_PER_REQUEST: usize = 2 * BATCH;
+const MAX_DUDS_PER_CALL: usize = 2 * BATCH;
 
 impl User {
     /// The tokens in the wallet. Each pays for one unit of an object's capacity.
@@ -25,9 +27,8 @@ impl User {
     /// a batch was for. Fetching ahead of need avoids that.
     pub async fn fetch_tokens(&self, count: u64) -> Result<u64> {
         self.require_unproven().await?;
-        let mut batches = count.div_ceil(BATCH as u64);
-        while batches > 0 {
-            batches -= u64::from(self.fetch_batch().await?);
+        for _ in 0..count.div_ceil(BATCH as u64) {
+            self.fetch_batch().await?;
         }
         self.token_balance().await
     }
@@ -41,24 +42,27 @@ impl User {
         Ok(())
     }
 
-    /// Returns false if another process finished the same batch first.
-    async fn fetch_batch(&self) -> Result<bool> {
-        let key = || TokenKey::of(self.home.server()).map_err(Error::bad_reply);
-        let (id, purchase) = match self.home.unfinished_purchase().await? {
-            Some(unfinished) => unfinished,
-            None => {
-                let key = key()?;
-                let purchase = blocking(move || key.blind()).await.map_err(Error::bad_reply)?;
-                (self.home.begin_purchase(&purchase).await?, purchase)
-            }
-        };
+    /// A lost reply is asked for again with the same batch, but a batch is never kept for a later
+    /// call: by failing it each time, a server could make it a cookie.
+    async fn fetch_batch(&self) -> Result<()> {
+        let key = TokenKey::of(self.home.server()).map_err(Error::bad_reply)?;
+        let (purchase, key) = blocking(move || (key.blind(), key)).await;
+        let purchase = purchase.map_err(Error::bad_reply)?;
         // On a line of its own, never on the one that spends the tokens.
         let call = IssueTokens { payment: Payment::Work, blinded: purchase.blinded() };
         let signed = self.home.line().call(&call).await?.0;
-        let key = key()?;
         let tokens = blocking(move || key.finish(&purchase, &signed)).await;
-        self.home.finish_purchase(id, tokens.map_err(Error::bad_reply)?).await
+        self.home.add_tokens(tokens.map_err(Error::bad_reply)?).await
     }
+}
+
+/// What one call has done with tokens.
+#[derive(Default)]
+pub struct Purse {
+    paid: u64,
+    duds: usize,
+    /// Shown to the server, and not known to be credited.
+    shown: Vec<Token>,
 }
 
 /// The padded size that the object's credit must cover, if any, and the credit that it has.
@@ -98,7 +102,6 @@ impl Call {
         attached: &[u8],
         bill: Bill,
     ) -> Result<(C::Reply, Body)> {
-        let mut duds = 0;
         loop {
             let result = self.line.exchange(call, attached).await;
             let mut count = call.tokens().len() as u64;
@@ -109,10 +112,10 @@ impl Call {
                     count += more;
                 }
                 Err(Error::Rejected(Rejection::TokenSpent { index }))
-                    if u64::from(*index) < count && duds < MAX_DUDS_PER_REQUEST =>
+                    if u64::from(*index) < count && self.purse.duds < MAX_DUDS_PER_CALL =>
                 {
-                    duds += 1;
-                    self.notes.spent_tokens.push(call.tokens()[*index as usize].id());
+                    self.purse.duds += 1;
+                    self.drop_tokens(std::slice::from_ref(&call.tokens()[*index as usize]));
                 }
                 _ => return result,
             }
@@ -122,8 +125,23 @@ impl Call {
 
     /// The server has credited these.
     pub(super) fn spent(&mut self, tokens: &[Token]) {
-        self.tokens_paid += tokens.len() as u64;
+        self.purse.paid += tokens.len() as u64;
+        self.drop_tokens(tokens);
+    }
+
+    /// Spends the tokens that the call showed and then did not need. If they were kept, the server
+    /// could ask for them in later calls and know this user by them.
+    pub(super) async fn spend_leftovers(&mut self) {
+        let reserve = Reserve { object: self.object, tokens: self.purse.shown.clone() };
+        if !reserve.tokens.is_empty() {
+            let _ = self.line.call(&reserve).await;
+            self.spent(&reserve.tokens);
+        }
+    }
+
+    fn drop_tokens(&mut self, tokens: &[Token]) {
         self.notes.spent_tokens.extend(tokens.iter().map(Token::id));
+        self.purse.shown.retain(|shown| !self.notes.spent_tokens.contains(&shown.id()));
     }
 
     fn price(&self, bill: Bill) -> u64 {
@@ -132,7 +150,7 @@ impl Call {
 
     /// Whatever the server claims, a call pays no more than its own content is worth.
     fn allowance(&self, bill: Bill) -> u64 {
-        self.price(bill).saturating_sub(self.tokens_paid).min(MAX_TOKENS_PER_CALL as u64)
+        self.price(bill).saturating_sub(self.purse.paid).min(MAX_TOKENS_PER_CALL as u64)
     }
 
     async fn take_tokens(&mut self, count: u64) -> Result<Vec<Token>> {
@@ -144,6 +162,8 @@ impl Call {
         loop {
             let tokens = self.user.home.bind_tokens(self.object, count).await?;
             if tokens.len() as u64 == count {
+                self.purse.shown.retain(|shown| tokens.iter().all(|new| new.id() != shown.id()));
+                self.purse.shown.extend(tokens.iter().cloned());
                 return Ok(tokens);
             }
             self.user.fetch_batch().await?;

@@ -1,14 +1,19 @@
 //! The first round trip: what the server says that the object is like.
 
+use std::time::Duration;
+
 use ghostor_proto::crypto::{Signed, SigningKey};
 use ghostor_proto::wire::{Credit, Open};
 use ghostor_proto::{
-    CheckedHeader, CheckedManifest, HeaderId, Installed, ObjectKeys, Opened, Version,
+    CheckedHeader, CheckedManifest, Epoch, HeaderError, HeaderId, Installed, ObjectKeys, Opened,
+    Version,
 };
 
 use super::Call;
 use crate::error::{Error, Result};
 use crate::home::Evidence;
+
+const LEDGER_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Genuine, but perhaps out of date: results about an existing object come from receipts.
 pub struct View {
@@ -18,10 +23,51 @@ pub struct View {
     /// The content's version, if there is content.
     pub version: Option<Version>,
     pub credit: Credit,
+    /// `Ok(None)` if there is no header, or no slot for this user.
+    keys: std::result::Result<Option<ObjectKeys>, HeaderError>,
+}
+
+/// What a call needs of a view to go on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Read,
+    Write,
+    WriteOrCreate,
+}
+
+impl View {
+    fn meets(&self, need: Need) -> bool {
+        match &self.keys {
+            Ok(Some(keys)) => need == Need::Read || keys.write.is_some(),
+            _ => need == Need::WriteOrCreate && self.header.is_none(),
+        }
+    }
 }
 
 impl Call {
-    pub(super) async fn open(&mut self) -> Result<View> {
+    /// A call that ends at its view gets no receipt, and "no such object" or an old header would
+    /// verify if the server named an epoch in which it was true. So that epoch must not be final.
+    pub(super) async fn open(&mut self, need: Need) -> Result<View> {
+        let view = self.open_once().await?;
+        if view.meets(need) {
+            return Ok(view);
+        }
+        match self.latest_final_epoch().await {
+            // It may have ended just now, so the server gets to answer once more.
+            Some(latest) if view.statement.claim().epoch <= latest => {
+                self.known.open_epoch = self.known.open_epoch.max(latest.next());
+                self.open_once().await
+            }
+            _ => Ok(view),
+        }
+    }
+
+    async fn latest_final_epoch(&self) -> Option<Epoch> {
+        let (ledger, server) = (self.user.home.ledger().ok()?, self.user.server().server);
+        tokio::time::timeout(LEDGER_TIMEOUT, ledger.latest_final(server)).await.ok()?.ok()?
+    }
+
+    async fn open_once(&mut self) -> Result<View> {
         // A first `open` has no challenge to work on, so a later one brings none either.
         self.line.challenge = None;
         let reply = self.line.call(&Open { object: self.object }).await?;
@@ -41,8 +87,16 @@ impl Call {
         let manifest = manifest.transpose()?;
         let version = manifest.as_ref().map(|_| reply.version.unwrap_or_default());
 
-        let view =
-            View { statement: reply.statement, header, manifest, version, credit: reply.credit };
+        let keys =
+            header.as_ref().map_or(Ok(None), |header| header.unlock(&self.user.keys.exchange));
+        let view = View {
+            statement: reply.statement,
+            header,
+            manifest,
+            version,
+            credit: reply.credit,
+            keys,
+        };
         if let Some(how) = self.contradiction_in(&opened) {
             self.contradicted(how);
             self.keep(&view);
@@ -75,12 +129,11 @@ impl Call {
 
     /// The user's keys. Without any, the call ends at this view.
     pub(super) fn keys(&mut self, view: &View) -> Result<ObjectKeys> {
-        let found = match &view.header {
-            None => Err(self.error(Error::NotFound)),
-            Some(header) => match header.unlock(&self.user.keys.exchange) {
-                Ok(keys) => keys.ok_or_else(|| self.error(Error::NoAccess)),
-                Err(problem) => Err(Error::Unreadable(problem.to_string())),
-            },
+        let found = match view.keys.clone() {
+            Ok(Some(keys)) => Ok(keys),
+            Ok(None) if view.header.is_none() => Err(self.error(Error::NotFound)),
+            Ok(None) => Err(self.error(Error::NoAccess)),
+            Err(problem) => Err(Error::Unreadable(problem.to_string())),
         };
         found.inspect_err(|_| self.keep(view))
     }

@@ -1,6 +1,5 @@
 //! CREATE, and the two-phase PUT.
 
-use std::io::Cursor;
 use std::path::Path;
 
 use ghostor_io::files;
@@ -8,7 +7,7 @@ use ghostor_proto::content::{ContentId, MAX_CONTENT_BYTES, padded_len};
 use ghostor_proto::crypto::{Secret, SigningKey};
 use ghostor_proto::wire::Transfer;
 use ghostor_proto::{
-    Acl, Entry, Format, Header, MAX_METADATA_BYTES, Manifest, ManifestSecrets, Metadata,
+    Acl, Entry, Format, Hash, Header, MAX_METADATA_BYTES, Manifest, ManifestSecrets, Metadata,
     ObjectKeys, Operation, Outcome, Version,
 };
 use tokio::io::AsyncRead;
@@ -17,7 +16,7 @@ use super::Call;
 use super::send::Order;
 use super::source::{Input, SealedPart, Source};
 use super::staging::Stager;
-use super::view::View;
+use super::view::{Need, View};
 use crate::error::{Error, Result};
 use crate::home::UploadRecord;
 use crate::options::Condition;
@@ -36,7 +35,7 @@ impl User {
         content: impl AsRef<[u8]>,
         options: PutOptions,
     ) -> Result<Stamped<Written>> {
-        self.write(name, Input::Seekable(Box::new(Cursor::new(content.as_ref()))), options).await
+        self.write(name, Input::bytes(content.as_ref()), options).await
     }
 
     /// Stores a file, in constant memory. If the upload breaks off, the same call resumes it.
@@ -53,7 +52,7 @@ impl User {
             status if status.len() > MAX_CONTENT_BYTES => {
                 return Err(files::invalid(path, "it is over the limit of 256 GiB").into());
             }
-            status if status.is_file() => Input::Seekable(Box::new(file)),
+            status if status.is_file() => Input::file(file, &status),
             _ => Input::Stream(Box::new(file)),
         };
         self.write(name, input, options).await
@@ -108,11 +107,7 @@ impl Content {
     }
 
     /// `operation` gets the hash of the manifest, sealed under `keys`.
-    pub fn order(
-        &self,
-        keys: &ObjectKeys,
-        operation: impl FnOnce(ghostor_proto::Hash) -> Operation,
-    ) -> Order<'_> {
+    pub fn order(&self, keys: &ObjectKeys, operation: impl FnOnce(Hash) -> Operation) -> Order<'_> {
         let manifest = Manifest::seal(&keys.object, self.id, self.secrets.clone());
         let order = operation(manifest.digest()).into();
         let (content, attached) = (self.transfer.clone(), &self.attached[..]);
@@ -177,11 +172,12 @@ impl Call {
 
     /// Opens the object until a view allows the write, or a receipt rules it out.
     async fn plan(&mut self, condition: Condition) -> Result<(View, Plan)> {
+        let may_create = self.owner.is_some() && condition.holds(None);
         loop {
             self.attempt().await?;
-            let view = self.open().await?;
-            let may_create = view.manifest.is_none() && self.owner.is_some();
-            if may_create && condition.holds(None) {
+            let view =
+                self.open(if may_create { Need::WriteOrCreate } else { Need::Write }).await?;
+            if view.header.is_none() && may_create {
                 return Ok((view, Plan::Create));
             }
             if view.header.is_none() && !condition.holds(None) {
@@ -193,8 +189,13 @@ impl Call {
             if view.manifest.is_some() && condition.holds(view.version) {
                 return Ok((view, Plan::Replace(Box::new((keys, write_key)))));
             }
+            // Even the owner asks first. Otherwise the server could leave the manifest out of any
+            // view, and learn from a CREATE that this writer is the owner.
             if let Some(entry) = self.confirm(&view, &keys).await? {
                 self.require(condition, &entry)?;
+                if entry.outcome == Outcome::Deleted {
+                    return Ok((view, Plan::Create));
+                }
             }
         }
     }

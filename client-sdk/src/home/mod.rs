@@ -92,6 +92,10 @@ impl Home {
         self.0.network.ledger(self.server())
     }
 
+    pub(crate) fn ledger_url(&self) -> Option<&str> {
+        self.0.network.settings.ledger.as_deref()
+    }
+
     pub(crate) fn is_salvaging(&self) -> bool {
         self.0.network.options.salvage
     }

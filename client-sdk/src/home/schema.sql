@@ -52,11 +52,6 @@ CREATE TABLE tokens (
 ) STRICT;
 CREATE INDEX tokens_by_object ON tokens (object);
 
-CREATE TABLE purchases (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,
-    purchase BLOB NOT NULL
-) STRICT;
-
 CREATE TABLE alarms (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     -- NULL if the alarm is about the server as a whole.

@@ -38,7 +38,8 @@ pub async fn create(
     if server.descriptor().token_bytes < PART_BYTES as u64 {
         return Err(Error::bad_reply("its tokens are worth less than 4 MiB"));
     }
-    network.settings.ledger = network.settings.ledger.take().or(ledger_url);
+    let suggested = ledger_url.filter(|_| !server.descriptor().ledger.is_hosted());
+    network.settings.ledger = network.settings.ledger.take().or(suggested);
     let latest = network.ledger(&server)?.latest_final(server.id()).await.map_err(Error::ledger)?;
     let latest = latest.ok_or(Error::Ledger("the ledger has nothing from this server".into()))?;
 

@@ -24,8 +24,8 @@ const MAX_RECORD_BYTES: u64 = 4 << 20;
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Begun {
     pub id: UploadId,
-    /// `None` once the upload can only be discarded.
-    pub data_key: Option<Secret>,
+    /// The source's fingerprint and the data key; `None` if the upload can only be discarded.
+    pub resume: Option<(Hash, Secret)>,
 }
 
 ghostor_proto::formats!(Begun = "upload");

@@ -1,6 +1,6 @@
-//! Tokens, and the batches that are on their way.
+//! The tokens that have not been spent.
 
-use ghostor_proto::token::{Purchase, Token};
+use ghostor_proto::token::Token;
 use ghostor_proto::{Format, Hash, ObjectId};
 use rusqlite::{Connection, params};
 use zeroize::Zeroizing;
@@ -30,29 +30,12 @@ impl Home {
         .await
     }
 
-    /// A batch whose answer never arrived, with its id.
-    pub(crate) async fn unfinished_purchase(&self) -> Result<Option<(i64, Purchase)>> {
-        let sql = "SELECT id, purchase FROM purchases ORDER BY id LIMIT 1";
-        let read = |row: &rusqlite::Row| Ok((row.get(0)?, required(decoded_at(row, 1))?));
-        Ok(self.read(move |db| rows(db, sql, [], read)).await?.pop())
-    }
-
-    pub(crate) async fn begin_purchase(&self, purchase: &Purchase) -> Result<i64> {
-        let encoded = Zeroizing::new(purchase.encode());
-        let sql = "INSERT INTO purchases (purchase) VALUES (?)";
-        self.write(move |db| run(db, sql, [&*encoded]).map(|_| db.last_insert_rowid())).await
-    }
-
-    /// Returns false if another process finished it first, and may have spent from it since.
-    pub(crate) async fn finish_purchase(&self, id: i64, tokens: Vec<Token>) -> Result<bool> {
+    pub(crate) async fn add_tokens(&self, tokens: Vec<Token>) -> Result<()> {
         self.write(move |db| {
-            let is_first = run(db, "DELETE FROM purchases WHERE id = ?", [id])? == 1;
-            for token in tokens.iter().filter(|_| is_first) {
-                let encoded = Zeroizing::new(token.encode());
+            tokens.iter().try_for_each(|token| {
                 let sql = "INSERT INTO tokens (id, token) VALUES (?, ?)";
-                run(db, sql, params![token.id().0, *encoded])?;
-            }
-            Ok(is_first)
+                run(db, sql, params![token.id().0, *Zeroizing::new(token.encode())]).map(drop)
+            })
         })
         .await
     }

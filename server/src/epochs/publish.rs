@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ghostor_ledger::LedgerError;
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch};
 
@@ -40,19 +39,12 @@ pub async fn keep_publishing(node: Arc<Node>) {
 impl Node {
     pub(super) async fn publish_sealed(&self) -> Result<(), Error> {
         let _alone = self.epochs.publishing.lock().await;
-        let latest = self.ledger.latest_final(self.id()).await?;
-        if let Some(latest) = latest {
-            let theirs = self.ledger.read(self.id(), latest, 1).await?.checkpoints.pop();
-            let ours = self.sealed_checkpoint(latest).await?;
-            if ours.is_none() || ours != theirs {
-                return Err(self.diverge(latest));
-            }
-        }
-        let mut epoch = latest.map_or(Epoch(0), Epoch::next);
+        let mut epoch = self.first_unpublished().await?;
         while let Some(checkpoint) = self.sealed_checkpoint(epoch).await? {
-            match self.ledger.publish(&self.identity.public, &checkpoint).await {
-                Err(LedgerError::AlreadyWritten(epoch)) => return Err(self.diverge(epoch)),
-                other => other?,
+            if let Err(error) = self.ledger.publish(&self.identity.public, &checkpoint).await {
+                // Only the ledger's signed answer to a read can show that this store has diverged.
+                self.first_unpublished().await?;
+                return Err(error.into());
             }
             tracing::info!("the checkpoint of epoch {epoch} is on the ledger");
             epoch = epoch.next();
@@ -72,7 +64,13 @@ impl Node {
         Ok(Some(sealed.checkpoint))
     }
 
-    fn diverge(&self, epoch: Epoch) -> Error {
-        Problem::BehindLedger(*self.epochs.diverged.get_or_init(|| epoch)).into()
+    /// Fails if the ledger's latest checkpoint is not this store's.
+    async fn first_unpublished(&self) -> Result<Epoch, Error> {
+        let Some(latest) = self.ledger.latest_final(self.id()).await? else { return Ok(Epoch(0)) };
+        let theirs = self.ledger.read(self.id(), latest, 1).await?.checkpoints.pop();
+        match self.sealed_checkpoint(latest).await? {
+            Some(ours) if Some(&ours) == theirs.as_ref() => Ok(latest.next()),
+            _ => Err(Problem::BehindLedger(*self.epochs.diverged.get_or_init(|| latest)).into()),
+        }
     }
 }

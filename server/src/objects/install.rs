@@ -1,5 +1,7 @@
 //! Stores what an entry put in place, and schedules what it replaced for collection.
 
+use std::time::Duration;
+
 use ghostor_proto::content::ContentId;
 use ghostor_proto::wire::Transfer;
 use ghostor_proto::{Entry, Installed, ObjectId, Outcome, Rejection};
@@ -8,8 +10,12 @@ use super::attachment::Claim;
 use super::staging;
 use super::submission::Submission;
 use crate::node::{Node, millis, now};
-use crate::store::rows::{Account, Content, Garbage, StoredHeader, StoredManifest};
+use crate::store::rows::{Account, Content, Garbage, Retired, StoredHeader, StoredManifest};
 use crate::store::{Transaction, keys};
+
+const INLINE_GRACE: Duration = Duration::from_secs(60);
+const MAX_RETIRED: usize = 256;
+const RETIRED_PER_CREDIT: u64 = 4;
 
 /// Returns false if the attachment's blob must be written first.
 pub fn apply(
@@ -49,14 +55,47 @@ pub fn apply(
         txn.put(keys::header(object), &StoredHeader(header.clone()));
     }
     if let Some(replaced) = live {
-        let due = now().saturating_add(millis(node.settings.grace));
-        let (version, generation) = (replaced.state.version, replaced.state.header.id.generation);
-        txn.put(keys::garbage(due), &Garbage::Manifest { object, version, generation });
-        if version != entry.state.version {
-            txn.put(keys::garbage(due), &Garbage::Content { object, version });
-        }
+        retire(node, txn, &mut account, replaced, replaced.state.version != entry.state.version)?;
     }
     Ok(true)
+}
+
+/// Keeps what was replaced for the reads under way, but no more of it than a multiple of the
+/// object's credit: otherwise one token and a loop of overwrites would fill the disk.
+fn retire(
+    node: &Node,
+    txn: &mut Transaction,
+    account: &mut Account,
+    replaced: &Entry,
+    with_content: bool,
+) -> Result<(), Rejection> {
+    let (object, version, now) = (replaced.object(), replaced.state.version, now());
+    let content = txn.require(&keys::manifest_after(replaced))?.0.manifest.content;
+    // A single chunk leaves with its receipt, so only a lost reply can still want it.
+    let is_inline = content.chunk_count() == 1;
+    let grace = if is_inline { node.settings.grace.min(INLINE_GRACE) } else { node.settings.grace };
+    let (due, generation) =
+        (now.saturating_add(millis(grace)), replaced.state.header.id.generation);
+    txn.put(keys::garbage(due), &Garbage::Manifest { object, version, generation });
+    if with_content {
+        txn.put(keys::garbage(due), &Garbage::Content { object, version });
+    }
+    if is_inline || !with_content {
+        return Ok(());
+    }
+    account.retired.retain(|retired| retired.due > now);
+    account.retired.push(Retired { version, bytes: content.padded_len(), due });
+    let is_over = |account: &Account| {
+        let bytes: u64 = account.retired.iter().map(|retired| retired.bytes).sum();
+        account.retired.len() > MAX_RETIRED
+            || node.require_credit(account, bytes / RETIRED_PER_CREDIT).is_err()
+    };
+    while !account.retired.is_empty() && is_over(account) {
+        let version = account.retired.remove(0).version;
+        txn.put(keys::garbage(now), &Garbage::Content { object, version });
+    }
+    txn.put(keys::account(object), account);
+    Ok(())
 }
 
 fn take_content(

@@ -84,6 +84,15 @@ pub struct Part {
 pub struct Account {
     pub credit: Credit,
     pub uploads: Vec<Upload>,
+    /// Replaced content in its grace period, the oldest first.
+    pub retired: Vec<Retired>,
+}
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Retired {
+    pub version: Version,
+    pub bytes: u64,
+    pub due: u64,
 }
 
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]

@@ -1,13 +1,15 @@
 //! The audit: evidence in, verdict out. Nothing here does I/O or reads a clock.
 
-mod window;
+mod heads;
+mod stretch;
 
 use std::collections::BTreeMap;
 
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch, Receipt, Seq, ServerIdentity};
 
-pub use window::WindowAudit;
+pub use heads::{EpochEnd, epoch_ends, stretches};
+pub use stretch::StretchAudit;
 
 use crate::proof::{Proof, Statement, offence_in};
 

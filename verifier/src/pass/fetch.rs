@@ -1,14 +1,14 @@
-//! Feeds one window's audit from the server.
+//! Feeds the audit from the server.
 
 use ghostor_io::blocking;
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::wire::{Entries, Heads, ListEntries, ListHeads};
-use ghostor_proto::{Checkpoint, Hash, ObjectId, Receipt, Rejection, ServerIdentity, Window};
+use ghostor_proto::{Checkpoint, ObjectId, Receipt, Rejection, ServerIdentity, Window};
 use ghostor_sdk::Error;
-use ghostor_sdk::internal::Line;
+use ghostor_sdk::internal::{Home, Line};
 
 use crate::Verifier;
-use crate::audit::{Failure, WindowAudit, consistent};
+use crate::audit::{EpochEnd, Failure, StretchAudit, consistent, epoch_ends};
 use crate::proof::Statement;
 
 /// Why a check did not finish.
@@ -54,33 +54,54 @@ impl Verifier {
     }
 }
 
-/// Audits a window against the user's `statements`, and returns the entries of those `unanswered`
-/// requests that have one. `seen` gets the entries as they go by, before the window has passed.
-pub async fn audit_window(
-    server: &ServerIdentity,
-    line: &mut Line,
-    (object, window, checkpoints): (ObjectId, Window, &[Signed<Checkpoint>]),
-    (statements, unanswered): (Vec<Statement>, Vec<Hash>),
-    mut seen: impl FnMut(&[Receipt]),
-) -> Result<Vec<Receipt>, Setback> {
-    let Heads(heads) = line.call(&ListHeads { object, window }).await?;
-    let mut audit = WindowAudit::begin(server, object, checkpoints, heads, statements, unanswered)?;
-    while let Some(from) = audit.wanted() {
-        let Entries(page) = line.call(&ListEntries { object, window, from }).await?;
-        let (taken, page, fed) = blocking(move || (audit.feed(&page), page, audit)).await;
-        audit = fed;
-        match taken {
-            Ok(count) => seen(&page[..count]),
-            Err(Failure::NeedsEntry { offending, earlier, reason }) => {
-                let asked = line.call(&ListEntries { object, window, from: earlier }).await;
-                if let Some(earlier) = asked.ok().and_then(|page| page.0.into_iter().next()) {
-                    let [earlier, offending] = [earlier, *offending].map(Statement::Receipt);
-                    consistent(server, &[&earlier, &offending])?;
-                }
-                return Err(Failure::Unverifiable(reason).into());
-            }
-            Err(failure) => return Err(failure.into()),
-        }
+/// One object's history, fetched on a line of its own.
+pub struct Fetcher<'a> {
+    server: &'a ServerIdentity,
+    object: ObjectId,
+    line: Line,
+}
+
+impl<'a> Fetcher<'a> {
+    pub fn new(home: &'a Home, object: ObjectId) -> Self {
+        Self { server: home.server(), object, line: home.line() }
     }
-    Ok(audit.into_found())
+
+    pub async fn epoch_ends(
+        &mut self,
+        window: Window,
+        checkpoints: &[Signed<Checkpoint>],
+    ) -> Result<Vec<EpochEnd>, Setback> {
+        let Heads(heads) = self.line.call(&ListHeads { object: self.object, window }).await?;
+        Ok(epoch_ends(self.server, self.object, checkpoints, heads)?)
+    }
+
+    /// Runs `audit` to its end, and returns the entries of the unanswered requests that it found.
+    /// `seen` gets the entries as they go by, before the stretch has passed.
+    pub async fn complete(
+        &mut self,
+        window: Window,
+        mut audit: StretchAudit,
+        mut seen: impl FnMut(&[Receipt]),
+    ) -> Result<Vec<Receipt>, Setback> {
+        let object = self.object;
+        while let Some(from) = audit.wanted() {
+            let Entries(page) = self.line.call(&ListEntries { object, window, from }).await?;
+            let (taken, page, fed) = blocking(move || (audit.feed(&page), page, audit)).await;
+            audit = fed;
+            match taken {
+                Ok(count) => seen(&page[..count]),
+                Err(Failure::NeedsEntry { offending, earlier, reason }) => {
+                    let asked =
+                        self.line.call(&ListEntries { object, window, from: earlier }).await;
+                    if let Some(earlier) = asked.ok().and_then(|page| page.0.into_iter().next()) {
+                        let [earlier, offending] = [earlier, *offending].map(Statement::Receipt);
+                        consistent(self.server, &[&earlier, &offending])?;
+                    }
+                    return Err(Failure::Unverifiable(reason).into());
+                }
+                Err(failure) => return Err(failure.into()),
+            }
+        }
+        Ok(audit.into_found())
+    }
 }

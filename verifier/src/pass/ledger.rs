@@ -46,8 +46,7 @@ impl Final {
             let (from, missing) =
                 (Epoch(first.0 + checkpoints.len() as u64), count - checkpoints.len());
             let page = ledger.read(server.id(), from, missing as u32).await.map_err(away)?;
-            // No honest checkpoint has many prices, and they are the only part that can grow.
-            let is_huge = |signed: &Signed<Checkpoint>| signed.claim().policy.prices.len() > 64;
+            let is_huge = |signed: &Signed<Checkpoint>| signed.claim().is_oversized();
             if page.checkpoints.is_empty() || page.checkpoints.iter().any(is_huge) {
                 return Err(Setback::Away(format!(
                     "the ledger gives no checkpoint for epoch {from}"

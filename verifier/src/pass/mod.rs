@@ -10,9 +10,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use ghostor_proto::{Format, ObjectId};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, NewAlarm, Watched};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
-pub use fetch::{Setback, audit_window};
+pub use fetch::{Fetcher, Setback};
 pub use ledger::Final;
 
 use crate::audit::Failure;
@@ -51,9 +51,23 @@ pub async fn run(verifier: &Verifier) -> Result<Remarks, Error> {
         object::check(verifier, ledger, watched).await
     };
     let mut checks = stream::iter(turns).map(check).buffer_unordered(OBJECTS_AT_ONCE);
-    while let Some(more) = checks.try_next().await? {
-        remarks.delays.extend(more.delays);
-        remarks.settled.extend(more.settled);
+    let gather = async {
+        while let Some(more) = checks.try_next().await? {
+            remarks.delays.extend(more.delays);
+            remarks.settled.extend(more.settled);
+        }
+        Ok::<_, Error>(())
+    };
+    // A server could be just fast enough about each object, and still make the pass last for days.
+    let allowed =
+        verifier.spread.saturating_add(verifier.time_per_object).saturating_add(verifier.deadline);
+    match timeout(allowed, gather).await {
+        Ok(gathered) => gathered?,
+        Err(_) => {
+            let message =
+                format!("the server's answers made a pass last over {}", verifier.deadline_text());
+            verifier.alarm(None, Cause::Overdue, message).await?;
+        }
     }
     Ok(remarks)
 }

@@ -1,12 +1,13 @@
 //! One object's turn in a pass, on a connection of its own.
 
-use ghostor_proto::{Epoch, Format, Outcome, Receipt, Request, Window};
+use ghostor_proto::{Epoch, Format, Outcome, Receipt, Request};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, Evidence, NewAlarm, Settlement, Watched};
 
-use super::{Final, Remarks, Setback, audit_window};
+use super::{Fetcher, Final, Remarks, Setback};
+use crate::audit::{self, Audited, EpochEnd, StretchAudit};
 use crate::proof::Statement;
-use crate::{SettledChange, Verifier, audit};
+use crate::{SettledChange, Verifier};
 
 /// The first epoch that the object is yet to be checked in, or checked in again.
 pub fn first_unchecked(watched: &Watched) -> Option<Epoch> {
@@ -66,7 +67,7 @@ pub async fn check(
         }
         Err(Setback::Away(cause)) => {
             let (now, limit) = (verifier.now(), verifier.deadline_text());
-            // Kept even if some windows passed, or a server could stay a little behind for ever.
+            // Kept even if some stretches passed, or a server could stay a little behind for ever.
             let since = stalled_since.unwrap_or(now);
             verifier.home.set_stalled_since(object, since).await?;
             if verifier.is_overdue(since, now) {
@@ -130,30 +131,41 @@ impl<'a> Turn<'a> {
         // What a rewound ledger holds now may contradict receipts that were verified long ago.
         let from = if ledger.went_back { from.min(ledger.last()) } else { from };
 
-        let mut line = home.line();
+        let mut fetcher = Fetcher::new(home, object);
         for (window, checkpoints) in ledger.windows(from) {
-            let through = window.last().min(ledger.last());
-            let is_due =
-                |row: &&Row| Window::containing(row.epoch) == window && row.epoch <= through;
-            // Statements of epochs that are still open may contradict this window all the same.
-            let is_relevant =
-                |row: &&Row| is_due(row) || (through == ledger.last() && row.epoch > through);
-            let statements = self.rows.iter().filter(is_relevant).filter_map(Row::statement);
-            let statements = statements.chain(&self.latest).cloned().collect();
-            let due: Vec<&Row> = self.rows.iter().filter(is_due).collect();
-            let requests = || due.iter().filter_map(|row| row.request());
-
-            let own = (statements, requests().map(Format::digest).collect());
-            let learned =
-                audit_window(home.server(), &mut line, (object, window, checkpoints), own, |_| ())
-                    .await?;
-            let settled: Vec<_> =
-                requests().map(|sent| settle(&self.watched, sent, &learned)).collect();
-            let rows = due.iter().map(|row| row.id).collect();
-            home.settle(Settlement { object, through, rows, learned }).await?;
-            self.remarks.settled.extend(settled);
+            let ends = fetcher.epoch_ends(window, checkpoints).await?;
+            for stretch in audit::stretches(&ends) {
+                let Some(through) =
+                    stretch.last().map(|end| end.epoch).filter(|last| *last >= from)
+                else {
+                    continue;
+                };
+                let audit = self.begin(stretch, through, through == ledger.last())?;
+                let found = fetcher.complete(window, audit, |_| ()).await?;
+                self.settle(through, found).await?;
+            }
         }
         Ok(())
+    }
+
+    /// Rows are dropped as they are settled, so those up to `through` are this stretch's. In the
+    /// last stretch, statements of epochs that are still open may contradict it all the same.
+    fn begin(&self, stretch: &[EpochEnd], through: Epoch, is_last: bool) -> Audited<StretchAudit> {
+        let rows = self.rows.iter().filter(|row| is_last || row.epoch <= through);
+        let statements =
+            rows.clone().filter_map(Row::statement).chain(&self.latest).cloned().collect();
+        let unanswered = rows.filter_map(Row::request).map(Format::digest).collect();
+        let server = self.verifier.home.server();
+        StretchAudit::begin(server, self.watched.object, stretch, statements, unanswered)
+    }
+
+    async fn settle(&mut self, through: Epoch, found: Vec<Receipt>) -> Result<(), Error> {
+        let due: Vec<Row> = self.rows.extract_if(.., |row| row.epoch <= through).collect();
+        let settled =
+            due.iter().filter_map(Row::request).map(|sent| outcome(&self.watched, sent, &found));
+        self.remarks.settled.extend(settled);
+        let (object, rows) = (self.watched.object, due.iter().map(|row| row.id).collect());
+        self.verifier.home.settle(Settlement { object, through, rows, learned: found }).await
     }
 
     async fn check_deadline(&self, ledger: &Final) -> Result<(), Error> {
@@ -169,7 +181,7 @@ impl<'a> Turn<'a> {
 }
 
 /// A request that is not in its epoch's history never will be.
-fn settle(watched: &Watched, sent: &Request, found: &[Receipt]) -> SettledChange {
+fn outcome(watched: &Watched, sent: &Request, found: &[Receipt]) -> SettledChange {
     let entry = found.iter().map(Receipt::claim).find(|entry| entry.request.claim() == sent);
     SettledChange {
         object: watched.object,

@@ -1,24 +1,19 @@
-//! Checks 2 to 5, for one object over one window of epochs, taking its entries a page at a time.
+//! Checks 2 to 5, for one object over one stretch of epochs, taking its entries a page at a time.
 
 use std::collections::{HashMap, VecDeque};
 
-use ghostor_proto::crypto::Signed;
-use ghostor_proto::wire::ProvenHead;
-use ghostor_proto::{
-    Chain, Checkpoint, Format, Hash, Head, MAX_ENTRIES_PER_EPOCH, ObjectId, Receipt, Seq,
-    ServerIdentity, Violation,
-};
+use ghostor_proto::{Chain, Format, Hash, ObjectId, Receipt, Seq, ServerIdentity, Violation};
 
-use super::{Audited, Failure, consistent};
+use super::{Audited, EpochEnd, Failure, consistent};
 use crate::proof::Statement;
 
-pub struct WindowAudit {
+pub struct StretchAudit {
     server: ServerIdentity,
     object: ObjectId,
     /// The epoch whose end the entries have passed, if they have passed the anchor.
     behind: Option<Statement>,
-    /// The epochs whose ends are yet to come, the anchor first, each with its head.
-    ahead: VecDeque<(Statement, Option<Head>)>,
+    /// The epochs whose ends are yet to come, the anchor first.
+    ahead: VecDeque<EpochEnd>,
     /// `None` until the anchor's entry has come, if it has one.
     chain: Option<Chain>,
     last: Option<Statement>,
@@ -35,21 +30,18 @@ struct Journal {
     unanswered: Vec<Hash>,
 }
 
-impl WindowAudit {
-    /// `checkpoints` come from the ledger, starting at the window's anchor; `heads` come from the
-    /// server, for the same epochs.
+impl StretchAudit {
+    /// `ends` starts with the anchor: the epoch that the stretch goes on from.
     pub fn begin(
         server: &ServerIdentity,
         object: ObjectId,
-        checkpoints: &[Signed<Checkpoint>],
-        heads: Vec<ProvenHead>,
+        ends: &[EpochEnd],
         statements: Vec<Statement>,
         unanswered: Vec<Hash>,
     ) -> Audited<Self> {
-        let ahead = proven_heads(server, object, checkpoints, heads)?;
         let mut journal = Journal { unanswered, ..Journal::default() };
         for statement in statements {
-            ahead.iter().try_for_each(|(mapped, _)| consistent(server, &[mapped, &statement]))?;
+            ends.iter().try_for_each(|end| consistent(server, &[&end.statement, &statement]))?;
             match &statement {
                 Statement::Receipt(receipt) => {
                     journal.receipts.entry(receipt.claim().seq).or_default().push(statement);
@@ -60,7 +52,7 @@ impl WindowAudit {
                 _ => journal.opens.push(statement),
             }
         }
-        let starts_empty = ahead.front().is_some_and(|(_, head)| head.is_none());
+        let starts_empty = ends.first().is_some_and(|anchor| anchor.head.is_none());
         let mut audit = Self {
             server: server.clone(),
             chain: starts_empty.then(|| Chain::resume(server.id(), object, None)),
@@ -68,19 +60,19 @@ impl WindowAudit {
             last: None,
             found: Vec::new(),
             object,
-            ahead,
+            ahead: ends.iter().cloned().collect(),
             journal,
         };
         audit.pass_ended_epochs()?;
         Ok(audit)
     }
 
-    /// The entry that must come next, or `None` once the window has passed.
+    /// The entry that must come next, or `None` once the stretch has passed.
     pub fn wanted(&self) -> Option<Seq> {
-        let (_, next_head) = self.ahead.front()?;
+        let next = self.ahead.front()?;
         match &self.chain {
             Some(chain) => Some(chain.head().map_or(Seq::FIRST, |head| head.seq.next())),
-            None => next_head.map(|anchor| anchor.seq),
+            None => next.head.map(|anchor| anchor.seq),
         }
     }
 
@@ -113,7 +105,7 @@ impl WindowAudit {
         let request = entry.request.claim().digest();
         // An `open` is judged by the entries that bring in each header.
         let is_new_header = self.last.is_none() || entry.operation().new_header().is_some();
-        let witnesses = (self.behind.iter().chain(self.ahead.front().map(|(mapped, _)| mapped)))
+        let witnesses = (self.behind.iter().chain(self.ahead.front().map(|end| &end.statement)))
             .chain(self.journal.receipts.get(&entry.seq).into_iter().flatten())
             .chain(self.journal.refusals.get(&request))
             .chain(self.journal.opens.iter().filter(|_| is_new_header));
@@ -126,7 +118,10 @@ impl WindowAudit {
             Some(Ok(due)) if due == *entry => {}
             Some(wrong) => return self.explain(receipt, &current, wrong.err()),
         }
+        // It may become the home's latest receipt, which has to be able to accuse.
         if self.journal.unanswered.contains(&request) {
+            let unsigned = |_| Failure::Unverifiable(format!("entry {} is not signed", entry.seq));
+            self.server.check(receipt).map_err(unsigned)?;
             self.found.push(receipt.clone());
         }
         self.last = Some(current);
@@ -157,47 +152,13 @@ impl WindowAudit {
     /// Moves past each epoch whose head the chain has reached.
     fn pass_ended_epochs(&mut self) -> Audited<()> {
         let Some(reached) = self.chain.as_ref().map(Chain::head) else { return Ok(()) };
-        while let Some((mapped, _)) = self.ahead.pop_front_if(|(_, head)| *head == reached) {
+        while let Some(end) = self.ahead.pop_front_if(|end| end.head == reached) {
             if let Some(last) = &self.last {
-                let check = |opened| consistent(&self.server, &[&mapped, last, opened]);
+                let check = |opened| consistent(&self.server, &[&end.statement, last, opened]);
                 self.journal.opens.iter().try_for_each(check)?;
             }
-            self.behind = Some(mapped);
+            self.behind = Some(end.statement);
         }
         Ok(())
     }
-}
-
-/// Each epoch's head, proven against the ledger's checkpoint and no earlier than the one before.
-fn proven_heads(
-    server: &ServerIdentity,
-    object: ObjectId,
-    checkpoints: &[Signed<Checkpoint>],
-    heads: Vec<ProvenHead>,
-) -> Audited<VecDeque<(Statement, Option<Head>)>> {
-    let mut offered = heads.into_iter();
-    let mut proven: VecDeque<(Statement, Option<Head>)> = VecDeque::new();
-    for checkpoint in checkpoints {
-        let epoch = checkpoint.claim().epoch;
-        let unverifiable =
-            |what| Failure::Unverifiable(format!("the server {what} for epoch {epoch}"));
-        let ProvenHead { checkpoint: theirs, proof } =
-            offered.next().ok_or_else(|| unverifiable("withheld the map proof"))?;
-        let [ours, theirs] = [checkpoint.clone(), theirs].map(Statement::Checkpoint);
-        consistent(server, &[&ours, &theirs])?;
-        let head = proof.verify(checkpoint.claim(), object);
-        let head = head.map_err(|_| unverifiable("sent a false map proof"))?;
-
-        let mapped =
-            Statement::Mapped(object, ProvenHead { checkpoint: checkpoint.clone(), proof });
-        if let Some((before, earlier)) = proven.back() {
-            consistent(server, &[before, &mapped])?;
-            let entries = |head: &Option<Head>| head.map_or(0, |head| head.seq.0);
-            if entries(&head) - entries(earlier) > MAX_ENTRIES_PER_EPOCH {
-                return Err(unverifiable("claims more entries than are allowed"));
-            }
-        }
-        proven.push_back((mapped, head));
-    }
-    Ok(proven)
 }
