@@ -1,0 +1,17 @@
+//! End-to-end tests, in one binary so that they link once.
+#![cfg(test)]
+
+mod support;
+
+mod access;
+mod altered_replies;
+mod bad_requests;
+mod command_line;
+mod content;
+mod copied_folders;
+mod interruptions;
+mod linearizability;
+mod operating;
+mod privacy;
+mod sdk;
+mod typed_input;

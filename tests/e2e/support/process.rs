@@ -1,0 +1,271 @@
+//! The real binary: a ledger and a server as processes, and users at the command line.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use ghostor_sdk::Address;
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const EASY_WORK: &str = "work_bits = 4\ntoken_work_bits = 8\n";
+
+pub fn ghostor() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ghostor"));
+    // Never the developer's own home.
+    command.env("GHOSTOR_HOME", "/dev/null/no-home").stdin(Stdio::null());
+    command
+}
+
+#[derive(Debug)]
+pub struct Ran {
+    pub code: i32,
+    pub stdout: Vec<u8>,
+    pub stderr: String,
+}
+
+impl Ran {
+    pub fn of(command: &mut Command, input: &[u8]) -> Self {
+        let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = piped.spawn().unwrap();
+        // A command that fails may not read its input.
+        let _ = child.stdin.take().unwrap().write_all(input);
+        let output = child.wait_with_output().unwrap();
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        assert!(!stderr.contains("panicked"), "{stderr}");
+        Self { code: output.status.code().unwrap(), stdout: output.stdout, stderr }
+    }
+
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Self {
+        assert_eq!(self.code, code, "{}\n{}", self.stderr, String::from_utf8_lossy(&self.stdout));
+        self
+    }
+
+    #[track_caller]
+    pub fn fails_with(self, cause: &str) -> Self {
+        assert!(self.stderr.contains(cause), "`{cause}` is not in: {}", self.stderr);
+        self.exits(1)
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8(self.stdout.clone()).unwrap().trim_end().into()
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.stdout).unwrap()
+    }
+}
+
+/// A process that is killed when this is dropped.
+pub struct Running(pub Child);
+
+impl Running {
+    /// Returns once it has printed its first line, and that line; or its log if it ended instead.
+    pub fn start(command: &mut Command, log: &Path) -> Result<(Self, String), String> {
+        let log_file = File::options().create(true).append(true).open(log).unwrap();
+        let mut running = Self(command.stdout(Stdio::piped()).stderr(log_file).spawn().unwrap());
+        let mut line = String::new();
+        BufReader::new(running.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        if line.is_empty() {
+            assert_eq!(running.0.wait().unwrap().code(), Some(1));
+            return Err(std::fs::read_to_string(log).unwrap());
+        }
+        Ok((running, line.trim().into()))
+    }
+
+    /// Sends SIGTERM, and returns the exit code.
+    pub fn terminate(mut self) -> Option<i32> {
+        let kill = format!("kill -TERM {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        self.0.wait().unwrap().code()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Cluster {
+    pub server: Option<Running>,
+    pub ledger: Option<Running>,
+    pub ledger_url: Option<String>,
+    pub address: Address,
+    pub folder: TempDir,
+}
+
+impl Cluster {
+    pub fn start() -> Self {
+        Self::with_settings("")
+    }
+
+    pub fn with_settings(settings: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (ledger, url) = start_ledger(folder.path(), "127.0.0.1:0");
+        Self::around(folder, Some(ledger), Some(url), settings)
+    }
+
+    /// A server that hosts its own ledger.
+    pub fn hosted() -> Self {
+        Self::around(tempfile::tempdir().unwrap(), None, None, "")
+    }
+
+    fn around(
+        folder: TempDir,
+        ledger: Option<Running>,
+        url: Option<String>,
+        settings: &str,
+    ) -> Self {
+        std::fs::write(folder.path().join("server.toml"), format!("{EASY_WORK}{settings}"))
+            .unwrap();
+        let (server, address) =
+            start_server(folder.path(), "data", "127.0.0.1:0", url.as_deref()).unwrap();
+        Self { server: Some(server), ledger, ledger_url: url, address, folder }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn stop(&mut self) {
+        assert_eq!(self.server.take().unwrap().terminate(), Some(0));
+    }
+
+    /// Starts the server again where it was. It must remember its ledger.
+    pub fn try_restart(&mut self) -> Result<(), String> {
+        self.server = None;
+        let listen = self.address.endpoint.to_string();
+        let (server, address) = start_server(self.folder.path(), "data", &listen, None)?;
+        assert_eq!(address, self.address);
+        self.server = Some(server);
+        Ok(())
+    }
+
+    /// With SIGKILL, unless it was stopped before.
+    pub fn restart(&mut self) {
+        self.try_restart().unwrap();
+    }
+
+    pub fn restart_ledger(&mut self) {
+        self.ledger = None;
+        let listen = self.ledger_url.as_ref().unwrap().trim_start_matches("http://");
+        self.ledger = Some(start_ledger(self.folder.path(), listen).0);
+    }
+
+    pub fn copy_data(&mut self, to: &str) {
+        self.stop();
+        super::copy_folder(&self.path("data"), &self.path(to));
+        self.restart();
+    }
+
+    /// Stops the server and puts a copy in its folder's place.
+    pub fn put_back(&mut self, copy: &str) {
+        self.stop();
+        std::fs::remove_dir_all(self.path("data")).unwrap();
+        std::fs::rename(self.path(copy), self.path("data")).unwrap();
+    }
+
+    pub fn close_epoch_of(&self, data: &str) -> Ran {
+        Ran::of(
+            ghostor().args(["server", "close-epoch", "--json", "--data"]).arg(self.path(data)),
+            b"",
+        )
+    }
+
+    pub fn close_epoch(&self) -> u64 {
+        self.close_epoch_of("data").exits(0).json()["epoch"].as_u64().unwrap()
+    }
+
+    /// A home that has not been set up.
+    pub fn home(&self, name: &str) -> Person {
+        Person { home: self.path(name) }
+    }
+
+    pub fn person(&self, name: &str) -> Person {
+        let person = self.home(name);
+        person.ok(&["init", &self.address.to_string()]);
+        person
+    }
+}
+
+fn start_ledger(folder: &Path, listen: &str) -> (Running, String) {
+    let mut command = ghostor();
+    command.args(["ledger-mock", "--listen", listen, "--data"]).arg(folder.join("ledger"));
+    Running::start(&mut command, &folder.join("ledger.log")).unwrap()
+}
+
+pub fn start_server(
+    folder: &Path,
+    data: &str,
+    listen: &str,
+    ledger: Option<&str>,
+) -> Result<(Running, Address), String> {
+    let mut command = ghostor();
+    command.args(["server", "run", "--listen", listen, "--data"]).arg(folder.join(data));
+    command.arg("--config").arg(folder.join("server.toml"));
+    command.args(ledger.iter().flat_map(|url| ["--ledger", url]));
+    let (server, printed) = Running::start(&mut command, &folder.join(format!("{data}.log")))?;
+    let written = std::fs::read_to_string(folder.join(data).join("address")).unwrap();
+    assert_eq!(written.trim(), printed);
+    Ok((server, printed.parse().unwrap()))
+}
+
+pub struct Person {
+    pub home: PathBuf,
+}
+
+impl Person {
+    pub fn command(&self, args: &[impl AsRef<OsStr>]) -> Command {
+        let mut command = ghostor();
+        command.env("GHOSTOR_HOME", &self.home).args(args);
+        command
+    }
+
+    pub fn pipe(&self, args: &[&str], input: &[u8]) -> Ran {
+        Ran::of(&mut self.command(args), input)
+    }
+
+    pub fn run(&self, args: &[&str]) -> Ran {
+        self.pipe(args, b"")
+    }
+
+    #[track_caller]
+    pub fn ok(&self, args: &[&str]) -> String {
+        self.run(args).exits(0).text()
+    }
+
+    #[track_caller]
+    pub fn json(&self, args: &[&str]) -> Value {
+        self.run(&[args, &["--json"]].concat()).exits(0).json()
+    }
+
+    #[track_caller]
+    pub fn put(&self, name: &str, content: impl AsRef<[u8]>) {
+        self.pipe(&["put", name, "-"], content.as_ref()).exits(0);
+    }
+
+    /// Shares `name`, and has `other` add it under the same name.
+    pub fn share(&self, name: &str, other: &Self, flags: &[&str]) -> String {
+        let link = self.ok(&[&["share", name, &other.ok(&["id"])], flags].concat());
+        other.ok(&["add", name, &link]);
+        link
+    }
+}
+
+/// Runs `proof check` with no home, and returns the offence.
+#[track_caller]
+pub fn confirm_proof(proof: &Path, server: ghostor_sdk::ServerId) -> String {
+    let finding =
+        Ran::of(ghostor().args(["proof", "check", "--json"]).arg(proof), b"").exits(3).json();
+    assert_eq!(finding["server_id"], server.to_string());
+    finding["offence"].as_str().unwrap().into()
+}
+
+pub fn text(path: &Path) -> &str {
+    path.to_str().unwrap()
+}
