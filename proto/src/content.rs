@@ -87,11 +87,16 @@ impl ContentId {
     }
 }
 
-/// Encrypts part number `part`, already padded. A key must never seal two plaintexts at one place.
-pub fn seal_part(data_key: &Secret, part: u64, plaintext: &[u8]) -> Vec<u8> {
-    let chunks = plaintext.chunks(CHUNK_BYTES);
-    let mut ciphertext = Vec::with_capacity(plaintext.len() + chunks.len() * TAG_BYTES);
-    for (chunk, index) in chunks.zip(part * PART_CHUNKS..) {
+/// Encrypts part number `part`, already padded, into `ciphertext`, which is emptied first. A key
+/// must never seal two plaintexts at one place.
+pub fn seal_part(
+    data_key: &Secret,
+    part: u64,
+    plaintext: &[u8],
+    mut ciphertext: Vec<u8>,
+) -> Vec<u8> {
+    ciphertext.clear();
+    for (chunk, index) in plaintext.chunks(CHUNK_BYTES).zip(part * PART_CHUNKS..) {
         data_key.seal_onto(&nonce(index), chunk, &mut ciphertext);
     }
     ciphertext
@@ -215,7 +220,7 @@ mod tests {
     #[test]
     fn only_the_writers_chunks_open_and_only_in_their_place() {
         let key = Secret::generate();
-        let sealed = seal_part(&key, 0, &vec![5; 2 * CHUNK_BYTES]);
+        let sealed = seal_part(&key, 0, &vec![5; 2 * CHUNK_BYTES], vec![]);
         let (content, leaves) = ContentId::of_part(&sealed);
         let (first, second) = sealed.split_at(SEALED_CHUNK_BYTES);
         assert_ne!(first, second);
@@ -224,7 +229,7 @@ mod tests {
         let checked = parts.leaves(&content, 0, &bytes_of(&leaves)).unwrap();
         assert_eq!(checked.open_chunk(&key, 1, second), Ok(vec![5; CHUNK_BYTES]));
         assert_eq!(checked.open_chunk(&key, 0, second), Err(ContentError::Altered));
-        let by_a_reader = seal_part(&key, 0, &vec![6; CHUNK_BYTES]);
+        let by_a_reader = seal_part(&key, 0, &vec![6; CHUNK_BYTES], vec![]);
         assert_eq!(checked.open_chunk(&key, 0, &by_a_reader), Err(ContentError::Altered));
 
         assert!(CheckedHashes::parts(&content, &[0; 32]).is_err());

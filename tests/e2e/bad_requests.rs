@@ -79,7 +79,7 @@ impl Scene {
 }
 
 fn full_part() -> Vec<u8> {
-    seal_part(&Secret::generate(), 0, &vec![0; PART_BYTES])
+    seal_part(&Secret::generate(), 0, &vec![0; PART_BYTES], vec![])
 }
 
 #[tokio::test]

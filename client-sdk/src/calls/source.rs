@@ -5,7 +5,10 @@ use std::os::unix::fs::MetadataExt;
 
 use ghostor_io::blocking;
 use ghostor_proto::Hash;
-use ghostor_proto::content::{ContentId, MAX_CONTENT_BYTES, PART_BYTES, padded_len, seal_part};
+use ghostor_proto::content::{
+    CHUNK_BYTES, ContentId, MAX_CONTENT_BYTES, PART_BYTES, SEALED_CHUNK_BYTES, padded_len,
+    seal_part,
+};
 use ghostor_proto::crypto::Secret;
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
@@ -49,8 +52,8 @@ pub struct SealedPart {
 }
 
 impl SealedPart {
-    pub fn new(data_key: &Secret, index: u64, padded: &[u8]) -> Self {
-        let ciphertext = seal_part(data_key, index, padded);
+    pub fn new(data_key: &Secret, index: u64, padded: &[u8], buffer: Vec<u8>) -> Self {
+        let ciphertext = seal_part(data_key, index, padded, buffer);
         Self { index, id: ContentId::of_part(&ciphertext).0, ciphertext }
     }
 }
@@ -91,7 +94,13 @@ impl<'a> Source<'a> {
         Ok(self.len.is_some())
     }
 
-    pub async fn next_part(&mut self, data_key: &Secret) -> Result<Option<SealedPart>> {
+    /// The ciphertext goes into `buffer`. Parts are large, and allocating each one afresh on
+    /// whichever thread seals it would leave the allocator holding many times their size.
+    pub async fn next_part(
+        &mut self,
+        data_key: &Secret,
+        mut buffer: Vec<u8>,
+    ) -> Result<Option<SealedPart>> {
         self.read_ahead().await?;
         let left = self.len.map_or(u64::MAX, |len| padded_len(len) - self.offset);
         if left == 0 {
@@ -100,12 +109,19 @@ impl<'a> Source<'a> {
         if self.offset >= MAX_CONTENT_BYTES {
             return Err(Error::InvalidInput("the content is over the limit of 256 GiB".into()));
         }
-        let rest = self.ahead.split_off(self.ahead.len().min(PART_BYTES));
-        let mut part = std::mem::replace(&mut self.ahead, rest);
+        let next_byte = self.ahead.get(PART_BYTES).copied();
+        let mut part = std::mem::take(&mut self.ahead);
         part.resize(left.min(PART_BYTES as u64) as usize, 0);
         let (data_key, index) = (data_key.clone(), self.offset / PART_BYTES as u64);
         self.offset += part.len() as u64;
-        Ok(Some(blocking(move || SealedPart::new(&data_key, index, &part)).await))
+        buffer.clear();
+        buffer.reserve_exact(part.len().div_ceil(CHUNK_BYTES) * SEALED_CHUNK_BYTES);
+        let (sealed, part) =
+            blocking(move || (SealedPart::new(&data_key, index, &part, buffer), part)).await;
+        self.ahead = part;
+        self.ahead.clear();
+        self.ahead.extend(next_byte);
+        Ok(Some(sealed))
     }
 
     async fn read_ahead(&mut self) -> io::Result<()> {
@@ -118,9 +134,6 @@ impl<'a> Source<'a> {
             Input::Stream(input) => input,
         };
         let missing = PART_BYTES + 1 - self.ahead.len();
-        if self.offset > 0 {
-            self.ahead.reserve_exact(missing);
-        }
         input.take(missing as u64).read_to_end(&mut self.ahead).await?;
         if self.ahead.len() <= PART_BYTES {
             self.len = Some(self.offset + self.ahead.len() as u64);

@@ -89,7 +89,8 @@ impl<'a> Stager<'a> {
         progress: &Progress,
     ) -> Result<Option<ContentId>> {
         let mut parts = Vec::new();
-        let mut next = source.next_part(data_key).await?;
+        let mut next = source.next_part(data_key, Vec::new()).await?;
+        let mut spare = Vec::new();
         while let Some(part) = next {
             match self.record.sent.get(parts.len()) {
                 Some(sent) if *sent != part.id.root => return Ok(None),
@@ -104,8 +105,9 @@ impl<'a> Stager<'a> {
                 Ok::<_, Error>(())
             };
             // The next part is read and sealed while this one travels.
-            ((), next) = tokio::try_join!(send, source.next_part(data_key))?;
+            ((), next) = tokio::try_join!(send, source.next_part(data_key, spare))?;
             parts.push(part.id);
+            spare = part.ciphertext;
             progress.report(source.len().min(parts.len() as u64 * PART_BYTES as u64));
         }
         Ok((parts.len() == self.record.sent.len()).then(|| ContentId::of_parts(&parts)))

@@ -97,7 +97,7 @@ pub struct Content {
 impl Content {
     pub fn empty() -> Self {
         let data_key = Secret::generate();
-        let part = SealedPart::new(&data_key, 0, &vec![0; padded_len(0) as usize]);
+        let part = SealedPart::new(&data_key, 0, &vec![0; padded_len(0) as usize], Vec::new());
         Self::attached(part, ManifestSecrets { data_key, len: 0, metadata: Metadata::new() })
     }
 
@@ -132,7 +132,7 @@ impl Call {
             |data_key, len| ManifestSecrets { data_key, len, metadata: options.metadata.clone() };
         let content = if source.is_one_part().await? {
             let data_key = Secret::generate();
-            let part = source.next_part(&data_key).await?.ok_or(Error::Contended)?;
+            let part = source.next_part(&data_key, Vec::new()).await?.ok_or(Error::Contended)?;
             Content::attached(part, secrets(data_key, source.len()))
         } else {
             // A write that cannot be made fails before its upload and not after.

@@ -36,7 +36,7 @@ pub fn seal(object_key: &Secret, plaintext: &[u8]) -> (Manifest, Vec<u8>) {
     let (data_key, len) = (Secret::generate(), plaintext.len() as u64);
     let mut padded = plaintext.to_vec();
     padded.resize(padded_len(len) as usize, 0);
-    let ciphertext = seal_part(&data_key, 0, &padded);
+    let ciphertext = seal_part(&data_key, 0, &padded, vec![]);
     let secrets = ManifestSecrets { data_key, len, metadata: Metadata::new() };
     (Manifest::seal(object_key, ContentId::of_part(&ciphertext).0, secrets), ciphertext)
 }

@@ -5,7 +5,6 @@ use ghostor_proto::{Checkpoint, Epoch, Window};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, LedgerMark, Watched};
 
-use super::object::first_unchecked;
 use super::{Remarks, Setback};
 use crate::Verifier;
 use crate::audit::{self, Failure};
@@ -108,6 +107,11 @@ pub async fn read(
         }
     }
     Ok(None)
+}
+
+/// The first epoch that the object is yet to be checked in, or checked in again.
+fn first_unchecked(watched: &Watched) -> Option<Epoch> {
+    watched.watch_from.into_iter().chain(watched.statement_epochs.map(|(first, _)| first)).min()
 }
 
 async fn note_progress(

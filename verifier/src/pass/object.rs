@@ -9,11 +9,6 @@ use crate::audit::{self, Audited, EpochEnd, StretchAudit};
 use crate::proof::Statement;
 use crate::{SettledChange, Verifier};
 
-/// The first epoch that the object is yet to be checked in, or checked in again.
-pub fn first_unchecked(watched: &Watched) -> Option<Epoch> {
-    watched.watch_from.into_iter().chain(watched.statement_epochs.map(|(first, _)| first)).min()
-}
-
 /// A journal row that is whole.
 struct Row {
     id: i64,
@@ -125,9 +120,9 @@ impl<'a> Turn<'a> {
         let (home, object) = (&self.verifier.home, self.watched.object);
         let own: Vec<_> = self.rows.iter().filter_map(Row::statement).chain(&self.latest).collect();
         audit::journal(home.server(), &own)?;
-        let Some((ledger, from)) = ledger.zip(first_unchecked(&self.watched)) else {
-            return Ok(());
-        };
+        // From the rows themselves: one of an older epoch may have come since the list was made.
+        let from = self.rows.iter().map(|row| row.epoch).chain(self.watched.watch_from).min();
+        let Some((ledger, from)) = ledger.zip(from) else { return Ok(()) };
         // What a rewound ledger holds now may contradict receipts that were verified long ago.
         let from = if ledger.went_back { from.min(ledger.last()) } else { from };
 
