@@ -64,7 +64,15 @@ pub enum Command {
         #[command(flatten)]
         limits: VerifyLimits,
     },
-    /// See and acknowledge what verification has found
+    /// Verify one object, and show when it was read, written and re-shared
+    History {
+        /// The object's name
+        name: String,
+        /// Show this many entries at most, the latest ones
+        #[arg(long, value_name = "N", default_value_t = 1000)]
+        last: usize,
+    },
+    /// Verify every night, and see and acknowledge what has been found
     #[command(subcommand)]
     Verifier(VerifierCommand),
     /// Check a proof of misbehaviour
@@ -215,6 +223,8 @@ pub struct VerifyLimits {
 
 #[derive(Subcommand)]
 pub enum VerifierCommand {
+    /// Verify again and again until SIGTERM or Ctrl-C; never loads a secret key
+    Run(VerifierRun),
     /// Show each object's last verified epoch, what is pending, and the alarms
     Status,
     /// Say that you have seen an alarm
@@ -226,6 +236,28 @@ pub enum VerifierCommand {
         #[arg(long, conflicts_with = "alarm")]
         all: bool,
     },
+}
+
+#[derive(Args)]
+pub struct VerifierRun {
+    /// The time between passes, give or take a tenth
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = parse_duration)]
+    pub every: Duration,
+    /// Have the shell run this for each alarm, with the alarm as JSON on standard input
+    #[arg(long, value_name = "COMMAND")]
+    pub on_alarm: Option<String>,
+    /// Serve Prometheus metrics at http://HOST:PORT/metrics
+    #[arg(long, value_name = "HOST:PORT")]
+    pub metrics: Option<Endpoint>,
+    /// Ask about each object at its own random time within this long [default: a quarter of
+    /// --every, and 1h at most]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub spread: Option<Duration>,
+    /// Make one pass and end, for a timer; exits 3 or 4 only if an alarm is open
+    #[arg(long, conflicts_with = "metrics")]
+    pub once: bool,
+    #[command(flatten)]
+    pub limits: VerifyLimits,
 }
 
 #[derive(Subcommand)]

@@ -13,13 +13,17 @@
 #![warn(missing_docs)]
 
 mod audit;
+mod daemon;
+mod history;
 mod pass;
 mod proof;
 mod report;
 mod verifier;
 
+pub use daemon::Daemon;
 pub use ghostor_sdk::Verdict;
 pub use ghostor_sdk::internal::Alarm;
+pub use history::{Event, EventKind, History};
 pub use proof::{Finding, ProofError, check_proof};
 pub use report::{ObjectStatus, Report, SettledChange};
 pub use verifier::Verifier;

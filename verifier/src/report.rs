@@ -111,6 +111,11 @@ pub async fn build(home: &Home, horizon: Epoch, remarks: Remarks) -> Result<Repo
 }
 
 impl Report {
+    /// Whether the ledger, or the server for some object, was away.
+    pub fn is_delayed(&self) -> bool {
+        self.ledger_delay.is_some() || self.objects.iter().any(|object| object.delay.is_some())
+    }
+
     /// The report as `ghostor verify --json` prints it.
     pub fn to_json(&self) -> Value {
         let number = |epoch: Option<Epoch>| epoch.map(|epoch| epoch.0);

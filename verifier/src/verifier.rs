@@ -91,7 +91,7 @@ impl Verifier {
 
     /// Statements from after `horizon` do not make the report pending.
     async fn verify_through(&self, horizon: Epoch) -> Result<Report, Error> {
-        report::build(&self.home, horizon, pass::run(self).await?).await
+        report::build(&self.home, horizon, pass::run(self, None).await?).await
     }
 
     pub(crate) fn now(&self) -> u64 {

@@ -1,5 +1,6 @@
 //! Runs a command.
 
+mod history;
 mod objects;
 mod operator;
 mod user;
@@ -11,13 +12,19 @@ use anyhow::{Context, Result, bail};
 use ghostor_sdk::{Options, User};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::args::{Cli, Command, Global, ProofCommand, ServerCommand};
+use crate::args::{Cli, Command, Global, ProofCommand, ServerCommand, VerifierCommand};
 use crate::demo;
 use crate::output::{Exit, Output};
 
 pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
     let output = Output { json: global.json };
-    if matches!(command, Command::Server(ServerCommand::Run(_)) | Command::LedgerMock { .. }) {
+    let is_service = matches!(
+        command,
+        Command::Server(ServerCommand::Run(_))
+            | Command::LedgerMock { .. }
+            | Command::Verifier(VerifierCommand::Run(_))
+    );
+    if is_service {
         return dispatch(command, &global, output).await;
     }
     // Dropping a command removes its half-written files, which dying of the signal would not.
@@ -38,6 +45,9 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
         }
         Command::Verify { wait, limits } => {
             return verify::once(&home(global)?, wait, &limits, output).await;
+        }
+        Command::History { name, last } => {
+            return history::show(&home(global)?, &name, last, output).await;
         }
         Command::Verifier(command) => return verify::manage(&home(global)?, command, output).await,
         Command::Proof(ProofCommand::Check { file }) => return verify::check_proof(&file, output),

@@ -5,11 +5,12 @@ use std::path::Path;
 use anyhow::{Result, bail};
 use ghostor_io::files;
 use ghostor_sdk::ObjectId;
-use ghostor_verifier::{Alarm, ObjectStatus, Report, Verdict, Verifier};
+use ghostor_verifier::{Alarm, Daemon, ObjectStatus, Report, Verdict, Verifier};
 use serde_json::json;
 
 use super::user::HOSTED_LEDGER_WARNING;
-use crate::args::{VerifierCommand, VerifyLimits};
+use super::{log_to_standard_error, stop_signal};
+use crate::args::{VerifierCommand, VerifierRun, VerifyLimits};
 use crate::output::{Exit, Output, spinner, tell};
 
 pub async fn once(home: &Path, wait: bool, limits: &VerifyLimits, output: Output) -> Result<Exit> {
@@ -22,11 +23,11 @@ pub async fn once(home: &Path, wait: bool, limits: &VerifyLimits, output: Output
 }
 
 pub async fn manage(home: &Path, command: VerifierCommand, output: Output) -> Result<Exit> {
-    let verifier = Verifier::open(home).await?;
     match command {
-        VerifierCommand::Status => print(&verifier.status().await?, output)?,
+        VerifierCommand::Run(args) => return daemon(home, args, output).await,
+        VerifierCommand::Status => print(&Verifier::open(home).await?.status().await?, output)?,
         VerifierCommand::Ack { alarm, all: _ } => {
-            let count = verifier.acknowledge(alarm).await?;
+            let count = Verifier::open(home).await?.acknowledge(alarm).await?;
             if let (Some(id), 0) = (alarm, count) {
                 bail!("there is no open alarm {id}; `ghostor verifier status` lists them");
             }
@@ -35,6 +36,35 @@ pub async fn manage(home: &Path, command: VerifierCommand, output: Output) -> Re
         }
     }
     Ok(Exit::Done)
+}
+
+async fn daemon(home: &Path, args: VerifierRun, output: Output) -> Result<Exit> {
+    let mut daemon = Daemon::new(home).every(args.every);
+    if let Some(command) = args.on_alarm {
+        daemon = daemon.on_alarm(command);
+    }
+    if let Some(listen) = args.metrics {
+        daemon = daemon.metrics(listen);
+    }
+    if let Some(spread) = args.spread {
+        daemon = daemon.spread(spread);
+    }
+    log_to_standard_error();
+    let (stop, tune) = (stop_signal()?, |verifier| limited(verifier, &args.limits));
+    let run = async {
+        if !args.once {
+            match daemon.run(tune).await? {}
+        }
+        let report = daemon.run_once(tune).await?;
+        output.result::<&str>(report.to_json(), [])?;
+        // The open epoch is always pending, and that is no failure of a nightly job.
+        let open = report.alarms.iter().filter(|alarm| !alarm.acknowledged);
+        Ok(open.map(Alarm::verdict).max().map_or(Exit::Done, Exit::from))
+    };
+    tokio::select! {
+        result = run => result,
+        () = stop => Ok(Exit::Done),
+    }
 }
 
 pub fn check_proof(file: &Path, output: Output) -> Result<Exit> {

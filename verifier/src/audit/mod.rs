@@ -11,6 +11,7 @@ use ghostor_proto::{Checkpoint, Epoch, Receipt, Seq, ServerIdentity};
 pub use heads::{EpochEnd, epoch_ends, stretches};
 pub use stretch::StretchAudit;
 
+use crate::Verdict;
 use crate::proof::{Proof, Statement, offence_in};
 
 /// Why an audit did not pass.
@@ -29,6 +30,16 @@ pub enum Failure {
         reason: String,
     },
     Unverifiable(String),
+}
+
+impl Failure {
+    pub fn verdict(&self) -> Verdict {
+        if matches!(self, Self::Proven { .. }) {
+            Verdict::Misbehaved
+        } else {
+            Verdict::Unverifiable
+        }
+    }
 }
 
 pub type Audited<T> = Result<T, Failure>;

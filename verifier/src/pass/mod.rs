@@ -29,14 +29,17 @@ pub struct Remarks {
     pub settled: Vec<SettledChange>,
 }
 
-pub async fn run(verifier: &Verifier) -> Result<Remarks, Error> {
+/// Checks every watched object, or `only` one.
+pub async fn run(verifier: &Verifier, only: Option<ObjectId>) -> Result<Remarks, Error> {
     let home = &verifier.home;
     home.check_integrity().await?;
     // An object that has a proof keeps its evidence as it is.
     let alarms = home.alarms().await?;
     let is_proven = |object| alarms.iter().any(|a| a.object == Some(object) && a.proof.is_some());
     let mut watchlist = home.watchlist().await?;
-    watchlist.retain(|watched| !is_proven(watched.object));
+    watchlist.retain(|watched| {
+        !is_proven(watched.object) && only.is_none_or(|only| only == watched.object)
+    });
 
     let mut remarks = Remarks::default();
     let ledger = ledger::read(verifier, &watchlist, &mut remarks).await?;

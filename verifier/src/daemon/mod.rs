@@ -1,0 +1,124 @@
+//! The verifier that is installed once and forgotten.
+//!
+//! All of its progress is in the home, so it may be killed at any moment and started again.
+
+mod command;
+mod metrics;
+mod reporter;
+mod schedule;
+
+use std::convert::Infallible;
+use std::fs::File;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ghostor_io::files;
+use ghostor_sdk::{Endpoint, Error};
+use tokio::sync::mpsc;
+
+use crate::{Report, Verifier};
+use reporter::Reporter;
+use schedule::Schedule;
+
+const LONGEST_SPREAD: Duration = Duration::from_secs(3600);
+/// How often alarms that applications have raised are looked for.
+const ALARM_POLL: Duration = Duration::from_secs(5);
+
+/// Verifies a home again and again, and makes sure that its alarms reach a person.
+#[derive(Clone, Debug)]
+pub struct Daemon {
+    home: PathBuf,
+    every: Duration,
+    spread: Option<Duration>,
+    on_alarm: Option<String>,
+    metrics: Option<Endpoint>,
+}
+
+impl Daemon {
+    /// A daemon for the home in this folder, with a pass every 24 hours.
+    pub fn new(home: impl Into<PathBuf>) -> Self {
+        let every = Duration::from_secs(24 * 3600);
+        Self { home: home.into(), every, spread: None, on_alarm: None, metrics: None }
+    }
+
+    /// The time between passes, give or take a tenth. It is kept between 100 ms and a year.
+    pub fn every(self, every: Duration) -> Self {
+        Self { every: every.clamp(Duration::from_millis(100), schedule::YEAR), ..self }
+    }
+
+    /// A pass asks about each object at its own random time within this long. By default that is
+    /// a quarter of the time between passes, and an hour at most.
+    pub fn spread(self, spread: Duration) -> Self {
+        Self { spread: Some(spread.min(schedule::YEAR)), ..self }
+    }
+
+    /// Has `sh` run this for each alarm, with the alarm as JSON on standard input, until it succeeds.
+    pub fn on_alarm(self, command: impl Into<String>) -> Self {
+        Self { on_alarm: Some(command.into()), ..self }
+    }
+
+    /// Serves Prometheus metrics at `/metrics` here.
+    pub fn metrics(self, listen: Endpoint) -> Self {
+        Self { metrics: Some(listen), ..self }
+    }
+
+    /// Runs until it is dropped, or the home becomes unusable. `tune` sets the verifier's limits.
+    pub async fn run(self, tune: impl FnOnce(Verifier) -> Verifier) -> Result<Infallible, Error> {
+        let (verifier, _lock) = self.open(tune).await?;
+        let mut reporter = Reporter::new(&self, &verifier);
+        let _metrics = reporter.serve_metrics().await?;
+        let (finished, mut reports) = mpsc::channel(1);
+        let passes = async {
+            let mut schedule = Schedule::new(self.every);
+            loop {
+                let turn = schedule.begin();
+                let report = verifier.verify().await?;
+                let is_delayed = report.is_delayed();
+                let _ = finished.send(report).await;
+                schedule.wait_after(turn, is_delayed).await;
+            }
+        };
+        // Beside the passes, because one can take an hour and an alarm should not wait for its end.
+        let reporting = async {
+            let mut report = None;
+            loop {
+                reporter.report(report).await?;
+                let next = tokio::time::timeout(self.every.min(ALARM_POLL), reports.recv());
+                report = next.await.ok().flatten();
+            }
+        };
+        let failure: Result<Infallible, Error> = tokio::select! {
+            failed = passes => failed,
+            failed = reporting => failed,
+        };
+        self.report_failure(failure).await
+    }
+
+    /// Makes one pass and reports it, for a timer to run.
+    pub async fn run_once(self, tune: impl FnOnce(Verifier) -> Verifier) -> Result<Report, Error> {
+        let (verifier, _lock) = self.open(tune).await?;
+        let pass = async {
+            let report = verifier.verify().await?;
+            Reporter::new(&self, &verifier).report(Some(report.clone())).await.map(|()| report)
+        };
+        self.report_failure(pass.await).await
+    }
+
+    async fn open(
+        &self,
+        tune: impl FnOnce(Verifier) -> Verifier,
+    ) -> Result<(Verifier, File), Error> {
+        let mut verifier = tune(self.report_failure(Verifier::open(&self.home).await).await?);
+        verifier.spread = self.spread.unwrap_or((self.every / 4).min(LONGEST_SPREAD));
+        let taken = || files::invalid(&self.home, "another verifier is running on this home");
+        Ok((verifier, files::try_lock(&self.home.join("verifier.lock"))?.ok_or_else(taken)?))
+    }
+
+    /// A verifier that cannot work must not fall silent, and cannot keep its alarm in the home.
+    async fn report_failure<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        if let Err(error) = &result {
+            reporter::report_failure(self, error).await;
+        }
+        result
+    }
+}
