@@ -16,6 +16,8 @@ mod audit;
 mod daemon;
 mod history;
 mod pass;
+#[cfg(test)]
+mod past;
 mod proof;
 mod report;
 mod verifier;

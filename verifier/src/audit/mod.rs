@@ -2,6 +2,8 @@
 
 mod heads;
 mod stretch;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 

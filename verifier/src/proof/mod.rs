@@ -5,6 +5,8 @@
 
 mod offence;
 mod rules;
+#[cfg(test)]
+mod tests;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::crypto::Signed;
