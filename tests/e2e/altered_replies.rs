@@ -11,9 +11,10 @@ use ghostor_proto::*;
 use ghostor_sdk::{Error, GetOptions, InitOptions, User};
 
 use crate::assert_matches;
+use crate::support::exchange::Reply;
 use crate::support::hand::{Draft, seal, seed_of};
 use crate::support::noise;
-use crate::support::rig::{Reply, Rig, identity};
+use crate::support::rig::{Rig, identity};
 
 async fn scene() -> (Arc<Rig>, User, ObjectId) {
     let rig = Rig::start().await;

@@ -7,6 +7,7 @@ use ghostor_proto::crypto::{Secret, SigningKey};
 use ghostor_proto::token::Token;
 use ghostor_proto::wire::*;
 use ghostor_proto::*;
+use ghostor_server::internal::{keys, rows};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -298,6 +299,26 @@ async fn staging_goes_in_order_and_within_credit() {
         .await
         .edited(|s| s.content = Transfer::Staged(UploadId([1; 16])));
     scene.assert_invalid(Draft { attached: vec![], ..commit }, "not the content").await;
+}
+
+#[tokio::test]
+async fn an_epochs_quota_of_entries_ends_with_room_for_the_owner() {
+    let mut scene = Scene::new().await;
+    let (records, tip) = (scene.rig.backend().records, keys::tip(scene.owner.object()));
+    let fill_to =
+        |in_epoch| records.set(tip.clone(), &rows::Tip { in_epoch, ..records.row(&tip).unwrap() });
+    fill_to(MAX_ENTRIES_PER_EPOCH - 4096);
+    assert_eq!(scene.rejected(scene.get()).await, Rejection::Busy);
+    let delete = |scene: &Scene| {
+        Draft::new(&scene.view, &scene.owner.signing, Operation::Delete { removes: Hash::ZERO })
+    };
+    scene.hand.enter(&delete(&scene)).await.unwrap();
+    fill_to(MAX_ENTRIES_PER_EPOCH);
+    assert_eq!(scene.rejected(delete(&scene)).await, Rejection::Busy);
+
+    scene.rig.close_epoch().await;
+    scene.view = scene.hand.open(scene.owner.object()).await;
+    scene.hand.enter(&scene.get()).await.unwrap();
 }
 
 #[tokio::test]

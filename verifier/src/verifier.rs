@@ -98,11 +98,15 @@ impl Verifier {
         unix_time().saturating_add_signed(self.clock_offset)
     }
 
-    /// Whether something that began at `since` had lasted too long by `observed`. A time far in the
-    /// future counts too, or a clock that once ran ahead would put the alarm off for as long.
+    /// Whether something that began at `since` had lasted too long by `observed`.
     pub(crate) fn is_overdue(&self, since: u64, observed: u64) -> bool {
-        let deadline = self.deadline.as_secs();
-        observed.saturating_sub(since) > deadline || since.saturating_sub(self.now()) > deadline
+        observed.saturating_sub(since) > self.deadline.as_secs()
+    }
+
+    /// When something began: now, unless it was noted before. A clock that once ran ahead must not
+    /// put the deadline off.
+    pub(crate) fn began(&self, noted: Option<u64>) -> u64 {
+        noted.unwrap_or(u64::MAX).min(self.now())
     }
 }
 

@@ -16,7 +16,7 @@ pub struct Hand {
     pub server: ServerIdentity,
     connection: Connection,
     challenge: Option<Challenge>,
-    wallet: Vec<Token>,
+    pub wallet: Vec<Token>,
 }
 
 /// A request with its ciphertext, to be altered before it is sent.

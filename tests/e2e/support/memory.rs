@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
@@ -17,6 +18,7 @@ pub struct MemoryRecords {
     pub rows: Arc<Mutex<Rows>>,
     /// After this many more commits, one fails: with `true`, having been stored all the same.
     pub fuse: Arc<Mutex<Option<(u32, bool)>>>,
+    pub has_failed: Arc<AtomicBool>,
 }
 
 impl MemoryRecords {
@@ -25,7 +27,7 @@ impl MemoryRecords {
     }
 
     pub fn holding(rows: Rows) -> Self {
-        Self { rows: Arc::new(rows.into()), fuse: Arc::default() }
+        Self { rows: Arc::new(rows.into()), ..Self::default() }
     }
 
     pub fn row<T: Format>(&self, key: &Key<T>) -> Option<T> {
@@ -58,6 +60,7 @@ impl Records for MemoryRecords {
                 None => rows.remove(&key),
             };
         }
+        self.has_failed.fetch_or(blown.is_some(), Ordering::SeqCst);
         blown.map_or(Ok(()), |_| Err(StoreError::new("the power failed")))
     }
 }

@@ -1,9 +1,11 @@
 //! Three ways to reach a server: as processes, through a rig that can meddle, and by hand.
 
+pub mod exchange;
 pub mod hand;
 pub mod memory;
 pub mod process;
 pub mod rig;
+pub mod world;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

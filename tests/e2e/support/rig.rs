@@ -8,28 +8,27 @@ use std::time::Duration;
 use async_trait::async_trait;
 use axum::Router;
 use axum::body::{Body, to_bytes};
-use axum::http::{Request, StatusCode, Uri};
-use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
+use axum::http::Uri;
+use axum::response::IntoResponse;
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt, stream};
 use ghostor_io::serve::{Service, bind, serve_connection};
 use ghostor_io::{Dialer, Duplex, Route};
 use ghostor_ledger::Ledger;
 use ghostor_ledger_mock::MockLedger;
-use ghostor_proto::wire::{Call, Envelope, frame};
-use ghostor_proto::{Endpoint, Epoch, Format, LedgerIdentity, Rejection};
+use ghostor_proto::{Endpoint, Epoch, LedgerIdentity};
 use ghostor_sdk::{Address, InitOptions, Options, User};
 use ghostor_server::Settings;
 use ghostor_server::internal::{Identity, Node, Parts, router};
 use ghostor_verifier::{Report, Verifier};
 use tempfile::TempDir;
-use tower::ServiceExt;
+use tokio::sync::watch;
 
+use super::exchange::{Backend, Exchange, Reply};
 use super::hand::Hand;
 use super::memory::{MemoryBlobs, MemoryRecords};
 
-pub const TOKEN_BYTES: u64 = 8 << 20;
+const TOKEN_BYTES: u64 = 8 << 20;
 
 /// RSA keys are slow to make, so all rigs are the same server: its keys, and its ledger's key file.
 static KEYS: LazyLock<(Arc<Identity>, Vec<u8>)> = LazyLock::new(|| {
@@ -54,49 +53,22 @@ pub fn new_ledger(folder: &Path) -> MockLedger {
     MockLedger::open(folder).unwrap()
 }
 
-/// A server without its front.
-#[derive(Clone)]
-pub struct Backend {
-    pub node: Arc<Node>,
-    pub records: MemoryRecords,
-    router: Router,
-}
-
-/// One request, and who sent it.
-#[derive(Clone)]
-pub struct Exchange {
-    pub client: usize,
-    pub path: String,
-    pub body: Bytes,
-    pub rig: Arc<Rig>,
-}
-
-#[derive(Clone)]
-pub struct Reply {
-    pub status: StatusCode,
-    pub body: Bytes,
-    pub ending: Ending,
-}
-
-/// What comes after a reply's body.
-#[derive(Clone, Copy)]
-pub enum Ending {
-    Clean,
-    Broken,
-    Silence,
-}
-
 type Hook = Arc<dyn Fn(Exchange) -> BoxFuture<'static, Reply> + Send + Sync>;
 
 pub struct Rig {
+    pub identity: Arc<Identity>,
     pub ledger: MockLedger,
     pub blobs: Arc<MemoryBlobs>,
     settings: Settings,
     backend: Mutex<Option<Backend>>,
+    /// The network between the clients and the server.
     hook: Mutex<Option<Hook>>,
-    /// Each client's way in, and whether that is a real socket.
+    /// The server's own dishonesty, behind the network.
+    pub(super) lie: Mutex<Option<Hook>>,
     doors: Mutex<Vec<Service>>,
     over_sockets: bool,
+    /// Has a receiver for each thing that the server is doing.
+    activity: watch::Sender<()>,
     pub folder: TempDir,
 }
 
@@ -113,13 +85,20 @@ impl Rig {
     }
 
     pub async fn with(settings: Settings, over_sockets: bool) -> Arc<Self> {
+        Self::of(identity(), settings, over_sockets).await
+    }
+
+    pub async fn of(identity: Arc<Identity>, settings: Settings, over_sockets: bool) -> Arc<Self> {
         let folder = scratch_folder();
         let rig = Arc::new(Self {
             ledger: new_ledger(&folder.path().join("ledger")),
             blobs: Arc::default(),
             backend: Mutex::default(),
             hook: Mutex::default(),
+            lie: Mutex::default(),
+            identity,
             doors: Mutex::default(),
+            activity: watch::Sender::new(()),
             settings,
             over_sockets,
             folder,
@@ -130,7 +109,7 @@ impl Rig {
 
     pub async fn backend_on(&self, records: MemoryRecords, ledger: Arc<dyn Ledger>) -> Backend {
         let node = Node::open(Parts {
-            identity: identity(),
+            identity: self.identity.clone(),
             settings: self.settings.clone(),
             records: Box::new(records.clone()),
             blobs: self.blobs.clone(),
@@ -164,8 +143,29 @@ impl Rig {
         *self.hook.lock().unwrap() = Some(Arc::new(move |exchange| hook(exchange).boxed()));
     }
 
+    /// From now on, `lie` answers every request that reaches the server.
+    pub fn lie<F>(&self, lie: impl Fn(Exchange) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Reply> + Send + 'static,
+    {
+        *self.lie.lock().unwrap() = Some(Arc::new(move |exchange| lie(exchange).boxed()));
+    }
+
+    pub fn stop_lying(&self) {
+        *self.lie.lock().unwrap() = None;
+    }
+
     pub fn stop_intercepting(&self) {
         *self.hook.lock().unwrap() = None;
+    }
+
+    /// The rig is not idle until this is dropped.
+    pub fn busy(&self) -> watch::Receiver<()> {
+        self.activity.subscribe()
+    }
+
+    pub async fn until_idle(&self) {
+        self.activity.closed().await;
     }
 
     pub fn home(&self, client: usize) -> PathBuf {
@@ -173,7 +173,7 @@ impl Rig {
     }
 
     pub fn address(&self) -> Address {
-        Address { endpoint: "rig.invalid:1".parse().unwrap(), server: identity().public.id() }
+        Address { endpoint: "rig.invalid:1".parse().unwrap(), server: self.identity.public.id() }
     }
 
     pub async fn options(self: &Arc<Self>, client: usize) -> Options {
@@ -210,12 +210,17 @@ impl Rig {
             let (Some(rig), Ok(body)) = (rig.upgrade(), to_bytes(body, usize::MAX).await) else {
                 return Reply::lost().into_response();
             };
-            let hook = rig.hook.lock().unwrap().clone();
+            let (busy, hook) = (rig.busy(), rig.hook.lock().unwrap().clone());
             let exchange = Exchange { client, path: uri.path().into(), body, rig };
-            match hook {
-                Some(hook) => hook(exchange).await.into_response(),
-                None => exchange.forward().await.into_response(),
-            }
+            // On a task of its own, so that it runs to its end even if its client hangs up.
+            let answer = tokio::spawn(async move {
+                let _busy = busy;
+                match hook {
+                    Some(hook) => hook(exchange).await,
+                    None => exchange.forward().await,
+                }
+            });
+            answer.await.unwrap_or_else(|_| Reply::lost()).into_response()
         });
         if !self.over_sockets {
             return Arc::new(Door::Pipe(front));
@@ -245,89 +250,5 @@ impl Dialer for Door {
                 Ok(Box::new(near))
             }
         }
-    }
-}
-
-impl Backend {
-    pub async fn post(&self, path: &str, body: Bytes) -> Reply {
-        post(self.router.clone(), path, body).await
-    }
-}
-
-async fn post(router: Router, path: &str, body: Bytes) -> Reply {
-    let response =
-        router.oneshot(Request::post(path).body(Body::from(body)).unwrap()).await.unwrap();
-    let status = response.status();
-    match to_bytes(response.into_body(), usize::MAX).await {
-        Ok(body) => Reply { status, body, ending: Ending::Clean },
-        Err(_) => Reply::lost(),
-    }
-}
-
-/// Splits a body into its frame and what follows.
-pub fn unframe<T: Format>(body: &Bytes) -> Option<(T, Bytes)> {
-    let end = 4 + u32::from_le_bytes(*body.first_chunk()?) as usize;
-    Some((T::decode(body.get(4..end)?).ok()?, body.slice(end..)))
-}
-
-impl Exchange {
-    /// The call, if it is of this kind.
-    pub fn call<C: Call>(&self) -> Option<C> {
-        C::decode(&unframe::<Envelope>(&self.body)?.0.call).ok()
-    }
-
-    pub fn is_for_ledger(&self) -> bool {
-        self.path.starts_with("/v1/ledger/")
-    }
-
-    pub async fn forward(&self) -> Reply {
-        match self.is_for_ledger() {
-            true => post(self.rig.ledger.router(), &self.path, self.body.clone()).await,
-            false => self.rig.backend().post(&self.path, self.body.clone()).await,
-        }
-    }
-}
-
-impl Reply {
-    pub fn of(reply: &impl Format) -> Self {
-        Self { status: StatusCode::OK, body: frame(reply).into(), ending: Ending::Clean }
-    }
-
-    pub fn rejecting(rejection: Rejection) -> Self {
-        Self { status: StatusCode::BAD_REQUEST, ..Self::of(&rejection) }
-    }
-
-    pub fn lost() -> Self {
-        Self { status: StatusCode::OK, body: Bytes::new(), ending: Ending::Broken }
-    }
-
-    pub fn cut_at(self, len: usize) -> Self {
-        Self { body: self.body.slice(..len.min(self.body.len())), ending: Ending::Broken, ..self }
-    }
-
-    pub fn read<R: Format>(&self) -> Option<R> {
-        Some(unframe(&self.body)?.0)
-    }
-
-    /// Edits the frame if it is an `R`, and keeps what follows it.
-    pub fn edit<R: Format>(self, edit: impl FnOnce(&mut R)) -> Self {
-        let Some((mut reply, rest)) = unframe::<R>(&self.body) else { return self };
-        edit(&mut reply);
-        Self { body: [&frame(&reply)[..], &rest].concat().into(), ..self }
-    }
-}
-
-impl IntoResponse for Reply {
-    fn into_response(self) -> Response {
-        let ending = match self.ending {
-            Ending::Clean => return (self.status, Body::from(self.body)).into_response(),
-            // The pause lets what came before the break reach the client.
-            Ending::Broken => {
-                tokio::task::yield_now().map(|()| Err(io::Error::other("cut"))).boxed()
-            }
-            Ending::Silence => std::future::pending().boxed(),
-        };
-        let body = stream::iter([Ok(self.body)]).chain(stream::once(ending));
-        (self.status, Body::from_stream(body)).into_response()
     }
 }

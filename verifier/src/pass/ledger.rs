@@ -97,7 +97,7 @@ pub async fn read(
         Err(Setback::Failed(failure)) => verifier.alarm_for(None, Cause::Ledger, failure).await?,
         Err(Setback::Away(cause)) => {
             let (now, limit) = (verifier.now(), verifier.deadline_text());
-            let since = away_since.unwrap_or(now);
+            let since = verifier.began(away_since);
             verifier.home.set_ledger_mark(LedgerMark { newest, away_since: Some(since) }).await?;
             if verifier.is_overdue(since, now) {
                 let message = format!("the ledger has been out of reach for over {limit}: {cause}");
@@ -134,7 +134,7 @@ async fn note_progress(
                 let message = format!("no checkpoint has followed epoch {epoch} for over {limit}");
                 verifier.alarm(None, Cause::Overdue, message).await?;
             }
-            Some((pinned, seen_at))
+            Some((pinned, verifier.began(Some(seen_at))))
         }
         _ => ledger.checkpoints.last().map(|newest| (newest.clone(), ledger.read_at)),
     };

@@ -63,7 +63,7 @@ pub async fn check(
         Err(Setback::Away(cause)) => {
             let (now, limit) = (verifier.now(), verifier.deadline_text());
             // Kept even if some stretches passed, or a server could stay a little behind for ever.
-            let since = stalled_since.unwrap_or(now);
+            let since = verifier.began(stalled_since);
             verifier.home.set_stalled_since(object, since).await?;
             if verifier.is_overdue(since, now) {
                 let message =
@@ -165,8 +165,11 @@ impl<'a> Turn<'a> {
 
     async fn check_deadline(&self, ledger: &Final) -> Result<(), Error> {
         let verifier = self.verifier;
+        // A row from far in the future counts too, or it could stay pending for as long.
         let is_late = |row: &&Row| {
-            row.epoch > ledger.latest && verifier.is_overdue(row.noted_at, ledger.read_at)
+            row.epoch > ledger.latest
+                && (verifier.is_overdue(row.noted_at, ledger.read_at)
+                    || verifier.is_overdue(verifier.now(), row.noted_at))
         };
         let Some(Row { epoch, .. }) = self.rows.iter().find(is_late) else { return Ok(()) };
         let limit = verifier.deadline_text();

@@ -105,6 +105,11 @@ impl Proof {
 }
 
 impl Statement {
+    /// Whether the two would make a proof, if one server had signed both.
+    pub fn seems_to_contradict(&self, other: &Self) -> bool {
+        offence_in(&[self, other]).is_some()
+    }
+
     pub(crate) fn is_by(&self, server: &ServerIdentity) -> bool {
         match self {
             Self::Checkpoint(checkpoint) => server.check(checkpoint).is_ok(),

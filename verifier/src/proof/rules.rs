@@ -3,6 +3,8 @@
 //! Each rule is something that a server which runs the transition function over durable state can
 //! never sign, whatever its clients send and whatever any clock says.
 
+use std::cmp::Ordering;
+
 use ghostor_proto::map::Map;
 use ghostor_proto::wire::ProvenHead;
 use ghostor_proto::{
@@ -108,11 +110,13 @@ fn checkpoints(a: &Checkpoint, b: &Checkpoint) -> Option<Offence> {
 
 fn heads(earlier: Mapped, later: Mapped) -> Option<Offence> {
     let seq = earlier.entries();
-    if seq == later.entries() {
-        return (earlier.head != later.head).then_some(Offence::Fork(seq));
+    match later.entries().cmp(&seq) {
+        Ordering::Equal if earlier.head != later.head => Some(Offence::Fork(seq)),
+        Ordering::Less if earlier.epoch <= later.epoch => {
+            Some(Offence::Rewound { earlier: earlier.epoch, seq, later: later.epoch })
+        }
+        _ => None,
     }
-    let offence = Offence::Rewound { earlier: earlier.epoch, seq, later: later.epoch };
-    (earlier.epoch <= later.epoch && later.entries() < seq).then_some(offence)
 }
 
 fn head_and_entry(map: Mapped, entry: &Entry) -> Option<Offence> {
@@ -214,9 +218,9 @@ fn entry_and_opened(entry: &Entry, opened: &Opened) -> Option<Offence> {
         return is_before.then_some(Offence::Denied(opened.epoch));
     };
     let is_false = match shown.generation.cmp(&header.generation) {
-        std::cmp::Ordering::Less => is_before,
-        std::cmp::Ordering::Equal => shown != header,
-        std::cmp::Ordering::Greater => false,
+        Ordering::Less => is_before,
+        Ordering::Equal => shown != header,
+        Ordering::Greater => false,
     };
     is_false.then_some(Offence::FalseHeader(opened.epoch))
 }
