@@ -244,7 +244,7 @@ pub struct VerifierRun {
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = parse_duration)]
     pub every: Duration,
     /// Have the shell run this for each alarm, with the alarm as JSON on standard input
-    #[arg(long, value_name = "COMMAND")]
+    #[arg(long, value_name = "COMMAND", env = "GHOSTOR_ON_ALARM", hide_env_values = true)]
     pub on_alarm: Option<String>,
     /// Serve Prometheus metrics at http://HOST:PORT/metrics
     #[arg(long, value_name = "HOST:PORT")]

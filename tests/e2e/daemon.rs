@@ -168,3 +168,39 @@ fn for_a_timer_it_fails_only_on_an_alarm_and_a_damaged_home_is_one() {
     assert_eq!(alarms_in(&inbox).last().unwrap()["cause"], "home");
     assert_eq!(status(&alice)["alarms"][0]["cause"], "home");
 }
+
+#[test]
+fn an_absence_is_an_alarm_only_after_the_quick_retries() {
+    let mut cluster = Cluster::start();
+    let (alice, (command, inbox)) = (cluster.person("alice"), collector(&cluster));
+    alice.put("chart", "x");
+    cluster.close_epoch();
+    cluster.server = None;
+    // As if it had been away last week too.
+    alice.run(&["verify"]).exits(4);
+    let home = rusqlite::Connection::open(alice.home.join("state.db")).unwrap();
+    home.execute("UPDATE objects SET stalled_since = stalled_since - 7 * 86400", []).unwrap();
+
+    let once = alice
+        .run(&["verifier", "run", "--once", "--every", "100ms", "--on-alarm", &command])
+        .exits(4);
+    let verdicts: Vec<_> =
+        once.stderr.lines().filter_map(|line| line.split("final epoch 1: ").nth(1)).collect();
+    assert_eq!(verdicts, ["pending", "pending", "pending", "pending", "unverifiable"]);
+    assert_eq!(alarms_in(&inbox)[0]["cause"], "overdue");
+}
+
+#[test]
+fn an_alarm_waits_neither_for_a_long_pass_nor_for_the_status_file() {
+    let cluster = Cluster::start();
+    let (alice, (command, inbox)) = (cluster.person("alice"), collector(&cluster));
+    alice.put("chart", "x");
+    eventually(|| alice.run(&["verify", "--deadline", "0s"]).text().contains("alarm"));
+    std::fs::create_dir(alice.home.join("verifier-status.json")).unwrap();
+    let _daemon = start(
+        &alice,
+        &cluster.path("daemon.log"),
+        &["--once", "--spread", "300d", "--on-alarm", &command],
+    );
+    eventually(|| alarms_in(&inbox).iter().any(|alarm| alarm["cause"] == "overdue"));
+}

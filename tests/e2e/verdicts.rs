@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use ghostor_proto::wire::{ListEntries, ListHeads};
-use ghostor_proto::{Epoch, Window};
+use ghostor_proto::{Epoch, Rejection, Window};
 use ghostor_sdk::{Error, User, Verdict};
 use ghostor_verifier::EventKind;
 
@@ -99,6 +99,38 @@ async fn silence_is_pending_until_the_deadline_and_never_verified() {
         assert_eq!((after(0).await.verdict, after(23).await.verdict), (meanwhile, meanwhile));
         assert_matches!(&after(25).await.alarms[..], [alarm] if alarm.cause == "overdue");
     }
+}
+
+#[tokio::test]
+async fn no_such_object_needs_the_ledger_to_confirm_its_epoch() {
+    let World { rig, users, .. } = World::new(true).await;
+    rig.intercept(
+        async |exchange| {
+            if exchange.is_for_ledger() { Reply::lost() } else { exchange.forward().await }
+        },
+    );
+    assert_matches!(users[BOB].get("absent").await, Err(Error::Ledger(why)) if why.contains("cannot be confirmed"));
+    users[BOB].put("absent", "all else works without it").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_withheld_window_does_not_hide_a_later_lie() {
+    let world = World::new(true).await;
+    let rig = &world.rig;
+    for _ in 0..Window::EPOCHS {
+        rig.close_epoch().await;
+    }
+    rig.intercept(async |exchange| match exchange.call::<ListHeads>() {
+        Some(call) if call.window == Window::containing(Epoch(0)) => {
+            Reply::rejecting(Rejection::NoHistory)
+        }
+        _ => exchange.forward().await,
+    });
+    let report = rig.verify(BOB).await;
+    assert_eq!((report.verdict, report.objects[0].verified_through), (Verdict::Unverifiable, None));
+    tell(Lie::DroppedWrite, &world).await;
+    rig.close_epoch().await;
+    assert_eq!(rig.verify(BOB).await.verdict, Verdict::Misbehaved);
 }
 
 #[tokio::test]

@@ -7,9 +7,10 @@ use ghostor_proto::{Entry, Name, Operation, Outcome, Receipt, Window};
 use ghostor_sdk::internal::Cause;
 use ghostor_sdk::{Epoch, Error, ObjectId, Version};
 
-use crate::audit::{self, StretchAudit};
-use crate::pass::{self, Fetcher, Final, Setback};
-use crate::{Verdict, Verifier, report};
+use crate::audit::{self, Failure, StretchAudit};
+use crate::pass::{Fetcher, Final, Scope, Setback};
+use crate::verifier::NO_HORIZON;
+use crate::{Verdict, Verifier};
 
 /// As far back as one pass can hold checkpoints.
 const MAX_EPOCHS_BACK: u64 = 1 << 17;
@@ -105,8 +106,7 @@ impl Verifier {
         let unknown =
             || Error::InvalidInput(format!("this home has not used `{name}`; `stat` it first"));
         let (object, _) = self.home.cataloged(&name).await?.ok_or_else(unknown)?;
-        let remarks = pass::run(self, Some(object)).await?;
-        let report = report::build(&self.home, Epoch(u64::MAX), remarks).await?;
+        let report = self.pass(Scope::Only(object), NO_HORIZON).await?;
         let own = report.objects.iter().find(|status| status.object == object);
         let mut history = History {
             object,
@@ -136,7 +136,12 @@ impl Verifier {
         from: Epoch,
         most: usize,
     ) -> Result<Vec<Event>, Setback> {
-        let ledger = Final::fetch(self, Window::containing(from).anchor(), None).await?;
+        // It must be the same past that the pass has just verified.
+        let pinned = self.home.ledger_mark().await?.newest.map(|(checkpoint, _)| checkpoint);
+        let ledger = Final::fetch(self, Window::containing(from).anchor(), pinned.as_ref()).await?;
+        if ledger.went_back {
+            return Err(Failure::Unverifiable("the ledger has lost checkpoints".into()).into());
+        }
         let mut fetcher = Fetcher::new(&self.home, object);
         let mut events = VecDeque::new();
         for (window, checkpoints) in ledger.windows(from).collect::<Vec<_>>().into_iter().rev() {

@@ -6,8 +6,10 @@ use std::time::Duration;
 use ghostor_sdk::internal::{Home, unix_time};
 use ghostor_sdk::{Epoch, Error, Options};
 
+use crate::pass::Scope;
 use crate::{Report, Verdict, pass, report};
 
+pub(crate) const NO_HORIZON: Epoch = Epoch(u64::MAX);
 const LEDGER_POLL: Duration = Duration::from_millis(250);
 const SLOWEST_LEDGER_POLL: Duration = Duration::from_secs(15);
 
@@ -19,6 +21,8 @@ pub struct Verifier {
     pub(crate) time_per_object: Duration,
     /// Objects are asked about at random times over this long.
     pub(crate) spread: Duration,
+    /// Set while more tries are to follow: two brief outages a day apart are not a day's outage.
+    pub(crate) will_retry: bool,
     clock_offset: i64,
 }
 
@@ -36,6 +40,7 @@ impl Verifier {
             deadline: Duration::from_secs(24 * 3600),
             time_per_object: Duration::from_secs(600),
             spread: Duration::ZERO,
+            will_retry: false,
             clock_offset: 0,
         })
     }
@@ -59,7 +64,7 @@ impl Verifier {
 
     /// One pass over every watched object, up to the last epoch that is final.
     pub async fn verify(&self) -> Result<Report, Error> {
-        self.verify_through(Epoch(u64::MAX)).await
+        self.pass(Scope::All, NO_HORIZON).await
     }
 
     /// Like [`Verifier::verify`], but first waits until all that the home has done so far can be
@@ -70,7 +75,7 @@ impl Verifier {
         let horizon = epochs.map(|(_, last)| last).max().unwrap_or_default();
         let mut pause = LEDGER_POLL;
         loop {
-            match self.verify_through(horizon).await? {
+            match self.pass(Scope::All, horizon).await? {
                 report if report.verdict == Verdict::Pending => tokio::time::sleep(pause).await,
                 report => return Ok(report),
             }
@@ -80,7 +85,7 @@ impl Verifier {
 
     /// What the passes so far have found. Nothing is sent.
     pub async fn status(&self) -> Result<Report, Error> {
-        report::build(&self.home, Epoch(u64::MAX), pass::Remarks::default()).await
+        report::build(&self.home, NO_HORIZON, pass::Remarks::default()).await
     }
 
     /// Marks one alarm as seen, or all with `None`, and returns how many were open. An alarm whose
@@ -90,8 +95,8 @@ impl Verifier {
     }
 
     /// Statements from after `horizon` do not make the report pending.
-    async fn verify_through(&self, horizon: Epoch) -> Result<Report, Error> {
-        report::build(&self.home, horizon, pass::run(self, None).await?).await
+    pub(crate) async fn pass(&self, scope: Scope, horizon: Epoch) -> Result<Report, Error> {
+        report::build(&self.home, horizon, pass::run(self, scope).await?).await
     }
 
     pub(crate) fn now(&self) -> u64 {

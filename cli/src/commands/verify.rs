@@ -53,7 +53,7 @@ async fn daemon(home: &Path, args: VerifierRun, output: Output) -> Result<Exit> 
     let (stop, tune) = (stop_signal()?, |verifier| limited(verifier, &args.limits));
     let run = async {
         if !args.once {
-            match daemon.run(tune).await? {}
+            return Err(daemon.run(tune).await.into());
         }
         let report = daemon.run_once(tune).await?;
         output.result::<&str>(report.to_json(), [])?;

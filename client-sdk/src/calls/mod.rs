@@ -2,6 +2,8 @@
 //!
 //! What the home knows never changes what a call sends. If an answer contradicts it, the call goes
 //! on as anyone else's would, and fails at its end.
+//!
+//! A call's future has some 20 KB of state, so it is boxed to keep that off the caller's stack.
 
 mod download;
 mod owner;
@@ -21,7 +23,7 @@ pub use download::Download;
 
 use crate::User;
 use crate::error::{Error, Result};
-use crate::home::{Knowledge, Notes};
+use crate::home::{Evidence, Knowledge, Notes};
 use crate::transport::Line;
 
 /// How often a call starts over after a conflict or a refusal.
@@ -97,9 +99,9 @@ impl Call {
         Ok(())
     }
 
-    fn contradicted(&mut self, how: String) {
+    fn contradicted(&mut self, how: String, evidence: Evidence) {
         if self.contradiction.is_none() {
-            self.notes.contradiction = Some(how.clone());
+            self.notes.contradiction = Some((how.clone(), evidence));
             self.contradiction = Some(how);
         }
     }

@@ -41,8 +41,7 @@ impl User {
     pub async fn acl(&self, name: &str) -> Result<Stamped<BTreeMap<UserId, Access>>> {
         let mut call = Call::begin(self, name).await?;
         call.owner()?;
-        let result = call
-            .read(Transfer::None)
+        let result = Box::pin(call.read(Transfer::None))
             .await
             .and_then(|read| Ok(Stamped::new(call.acl_in(&read.header)?, &read.entered.entry)));
         call.end(result).await
@@ -52,7 +51,7 @@ impl User {
     /// shared with nobody.
     pub async fn delete(&self, name: &str) -> Result<Stamped<()>> {
         let mut call = Call::begin(self, name).await?;
-        let result = call.delete().await;
+        let result = Box::pin(call.delete()).await;
         call.end(result).await
     }
 
@@ -68,7 +67,7 @@ impl User {
             ));
         }
         let mut call = Call::begin(self, name).await?;
-        let result = call.set_access(*member, access).await;
+        let result = Box::pin(call.set_access(*member, access)).await;
         call.end(result).await
     }
 }

@@ -34,13 +34,13 @@ impl User {
 
     /// Starts reading an object, to take it chunk by chunk in constant memory.
     pub async fn download(&self, name: &str, options: GetOptions) -> Result<Download> {
-        Download::start(Call::begin(self, name).await?, options).await
+        Box::pin(Download::start(Call::begin(self, name).await?, options)).await
     }
 
     /// An object's version, size and metadata.
     pub async fn stat(&self, name: &str) -> Result<Stamped<ObjectInfo>> {
         let mut call = Call::begin(self, name).await?;
-        let result = call.read(Transfer::None).await.and_then(|read| read.open());
+        let result = Box::pin(call.read(Transfer::None)).await.and_then(|read| read.open());
         call.end(result.map(|opened| opened.info)).await
     }
 }

@@ -111,16 +111,19 @@ impl Call {
         let entry =
             entry.ok_or(Error::bad_reply("the receipt is not signed for this request"))?.clone();
         // Journaled before the other checks: a receipt that breaks the rules is evidence.
-        self.notes.evidence.push(Evidence::Receipt(receipt));
+        self.notes.evidence.push(Evidence::Receipt(receipt.clone()));
         if !fits_its_request(&entry, current) {
             return Err(Error::bad_reply("the receipt breaks the rules; run `ghostor verify`"));
         }
         // The request is new, so its entry must come after every entry that the home has seen.
         match &self.known.last {
-            Some(last) if entry.seq <= last.seq => self.contradicted(format!(
-                "it gave this call entry {} after it had signed entry {}",
-                entry.seq, last.seq
-            )),
+            Some(last) if entry.seq <= last.seq => self.contradicted(
+                format!(
+                    "it gave this call entry {} after it had signed entry {}",
+                    entry.seq, last.seq
+                ),
+                Evidence::Receipt(receipt),
+            ),
             _ => self.known.last = Some(entry.clone()),
         }
         Ok(entry)

@@ -1,7 +1,5 @@
 //! The first round trip: what the server says that the object is like.
 
-use std::time::Duration;
-
 use ghostor_proto::crypto::{Signed, SigningKey};
 use ghostor_proto::wire::{Credit, Open};
 use ghostor_proto::{
@@ -12,8 +10,6 @@ use ghostor_proto::{
 use super::Call;
 use crate::error::{Error, Result};
 use crate::home::Evidence;
-
-const LEDGER_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Genuine, but perhaps out of date: results about an existing object come from receipts.
 pub struct View {
@@ -52,19 +48,21 @@ impl Call {
         if view.meets(need) {
             return Ok(view);
         }
-        match self.latest_final_epoch().await {
-            // It may have ended just now, so the server gets to answer once more.
-            Some(latest) if view.statement.claim().epoch <= latest => {
-                self.known.open_epoch = self.known.open_epoch.max(latest.next());
-                self.open_once().await
-            }
-            _ => Ok(view),
+        let latest = self.latest_final_epoch().await.map_err(|cause| {
+            let name = &self.name;
+            Error::Ledger(format!("the server says that `{name}` is absent or closed to you, which cannot be confirmed: {cause}"))
+        })?;
+        if view.statement.claim().epoch > latest {
+            return Ok(view);
         }
+        // It may have ended just now, so the server gets to answer once more.
+        self.known.open_epoch = self.known.open_epoch.max(latest.next());
+        self.open_once().await
     }
 
-    async fn latest_final_epoch(&self) -> Option<Epoch> {
-        let (ledger, server) = (self.user.home.ledger().ok()?, self.user.server().server);
-        tokio::time::timeout(LEDGER_TIMEOUT, ledger.latest_final(server)).await.ok()?.ok()?
+    async fn latest_final_epoch(&self) -> Result<Epoch> {
+        let latest = self.user.home.ledger()?.latest_final(self.user.server().server).await;
+        Ok(latest.map_err(Error::ledger)?.unwrap_or_default())
     }
 
     async fn open_once(&mut self) -> Result<View> {
@@ -98,7 +96,7 @@ impl Call {
             keys,
         };
         if let Some(how) = self.contradiction_in(&opened) {
-            self.contradicted(how);
+            self.contradicted(how, Evidence::Opened(view.statement.clone()));
             self.keep(&view);
         }
         self.known.open_epoch = self.known.open_epoch.max(opened.epoch);

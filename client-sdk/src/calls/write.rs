@@ -80,7 +80,7 @@ impl User {
         }
         let mut call = Call::begin(self, name).await?;
         self.stock_wallet().await?;
-        let result = call.write(Source::new(input), &options).await;
+        let result = Box::pin(call.write(Source::new(input), &options)).await;
         call.end(result).await
     }
 }

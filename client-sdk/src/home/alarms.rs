@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use ghostor_io::{blocking, files};
-use ghostor_proto::ObjectId;
+use ghostor_proto::{Format, ObjectId};
 use rusqlite::{Connection, params};
 
-use super::Home;
 use super::database::{epoch_at, int, name_at, object_at, rows, run, unix_time};
+use super::{Evidence, Home};
 use crate::error::Result;
 use crate::{Stamp, Verdict};
 
@@ -80,7 +80,7 @@ impl Home {
         self.write(move |db| {
             let sql = "UPDATE journal SET set_aside = TRUE WHERE id = ?";
             set_aside.iter().try_for_each(|id| run(db, sql, [id]).map(drop))?;
-            insert(db, &alarm)
+            insert(db, &alarm, None)
         })
         .await
     }
@@ -166,10 +166,27 @@ fn has_proof(db: &rusqlite::Transaction) -> rusqlite::Result<bool> {
     db.prepare_cached("SELECT 1 FROM alarms WHERE proof IS NOT NULL")?.exists([])
 }
 
-pub(super) fn insert(db: &Connection, alarm: &NewAlarm) -> rusqlite::Result<()> {
-    let sql = "INSERT INTO alarms (object, cause, message, proof, raised_at)
-        SELECT ?1, ?2, ?3, ?4, ?5 WHERE NOT EXISTS (SELECT 1 FROM alarms
+/// `evidence` is kept with the alarm, because by itself it may verify and be pruned.
+pub(super) fn insert(
+    db: &Connection,
+    alarm: &NewAlarm,
+    evidence: Option<&Evidence>,
+) -> rusqlite::Result<()> {
+    let sql = "INSERT INTO alarms (object, cause, message, proof, evidence, raised_at)
+        SELECT ?1, ?2, ?3, ?4, ?5, ?6 WHERE NOT EXISTS (SELECT 1 FROM alarms
             WHERE object IS ?1 AND cause = ?2 AND (proof IS NOT NULL OR NOT acknowledged))";
     let (object, cause) = (alarm.object.map(|object| *object.as_bytes()), alarm.cause.as_str());
-    run(db, sql, params![object, cause, alarm.message, alarm.proof, int(unix_time())]).map(drop)
+    run(
+        db,
+        sql,
+        params![
+            object,
+            cause,
+            alarm.message,
+            alarm.proof,
+            evidence.map(Format::encode),
+            int(unix_time())
+        ],
+    )
+    .map(drop)
 }

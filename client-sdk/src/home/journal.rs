@@ -61,7 +61,8 @@ pub(crate) struct Knowledge {
 #[derive(Default)]
 pub(crate) struct Notes {
     pub evidence: Vec<Evidence>,
-    pub contradiction: Option<String>,
+    /// What the server went back on, and the statement in which it did.
+    pub contradiction: Option<(String, Evidence)>,
     pub spent_tokens: Vec<Hash>,
 }
 
@@ -98,9 +99,13 @@ impl Home {
                     run(db, "INSERT OR IGNORE INTO catalog VALUES (?, ?, TRUE)", row)?;
                 }
             }
-            if let Some(message) = notes.contradiction {
+            if let Some((message, evidence)) = notes.contradiction {
                 let (object, cause) = (Some(object), Cause::Contradiction);
-                alarms::insert(db, &NewAlarm { object, cause, message, proof: None })?;
+                alarms::insert(
+                    db,
+                    &NewAlarm { object, cause, message, proof: None },
+                    Some(&evidence),
+                )?;
             }
             wallet::remove(db, &notes.spent_tokens)
         })

@@ -59,6 +59,8 @@ CREATE TABLE alarms (
     cause TEXT NOT NULL,
     message TEXT NOT NULL,
     proof BLOB,
+    -- The statement that raised an alarm in mid-call.
+    evidence BLOB,
     raised_at INTEGER NOT NULL,
     acknowledged INTEGER NOT NULL DEFAULT 0,
     -- The user's alarm command has taken it.

@@ -73,7 +73,7 @@ async fn traffic(
     let mallory = Mallory::arrive(world, SmallRng::seed_from_u64(random.random())).await;
     let mischief = mallory.act(world.chart, weather, 2 * steps);
     weather.storm(&world.rig, phase == Phase::Honest);
-    tokio::join!(alice, bob, carol, mischief);
+    tokio::join!(alice.boxed(), bob.boxed(), carol.boxed(), mischief.boxed());
     weather.calm(&world.rig).await;
 }
 
@@ -104,7 +104,7 @@ async fn lying_run(seed: u64) -> Tally {
         world.rig.close_epoch().await;
     }
     traffic(&world, &weather, &mut random, 5, Phase::Honest).await;
-    tell(lie, &world).await;
+    Box::pin(tell(lie, &world)).await;
     traffic(
         &world,
         &weather,

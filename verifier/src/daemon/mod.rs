@@ -7,7 +7,6 @@ mod metrics;
 mod reporter;
 mod schedule;
 
-use std::convert::Infallible;
 use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,13 +15,13 @@ use ghostor_io::files;
 use ghostor_sdk::{Endpoint, Error};
 use tokio::sync::mpsc;
 
+use crate::pass::Scope;
+use crate::verifier::NO_HORIZON;
 use crate::{Report, Verifier};
 use reporter::Reporter;
-use schedule::Schedule;
+use schedule::{Next, Schedule};
 
 const LONGEST_SPREAD: Duration = Duration::from_secs(3600);
-/// How often alarms that applications have raised are looked for.
-const ALARM_POLL: Duration = Duration::from_secs(5);
 
 /// Verifies a home again and again, and makes sure that its alarms reach a person.
 #[derive(Clone, Debug)]
@@ -63,45 +62,55 @@ impl Daemon {
     }
 
     /// Runs until it is dropped, or the home becomes unusable. `tune` sets the verifier's limits.
-    pub async fn run(self, tune: impl FnOnce(Verifier) -> Verifier) -> Result<Infallible, Error> {
-        let (verifier, _lock) = self.open(tune).await?;
-        let mut reporter = Reporter::new(&self, &verifier);
-        let _metrics = reporter.serve_metrics().await?;
-        let (finished, mut reports) = mpsc::channel(1);
-        let passes = async {
-            let mut schedule = Schedule::new(self.every);
-            loop {
-                let turn = schedule.begin();
-                let report = verifier.verify().await?;
-                let is_delayed = report.is_delayed();
-                let _ = finished.send(report).await;
-                schedule.wait_after(turn, is_delayed).await;
-            }
+    pub async fn run(self, tune: impl FnOnce(Verifier) -> Verifier) -> Error {
+        let Err(error) = self.watch(tune, false).await else {
+            // Only `once` ends with a report.
+            return std::future::pending().await;
         };
-        // Beside the passes, because one can take an hour and an alarm should not wait for its end.
-        let reporting = async {
-            let mut report = None;
-            loop {
-                reporter.report(report).await?;
-                let next = tokio::time::timeout(self.every.min(ALARM_POLL), reports.recv());
-                report = next.await.ok().flatten();
-            }
-        };
-        let failure: Result<Infallible, Error> = tokio::select! {
-            failed = passes => failed,
-            failed = reporting => failed,
-        };
-        self.report_failure(failure).await
+        error
     }
 
-    /// Makes one pass and reports it, for a timer to run.
+    /// Makes one pass, and a few more tries if the server or the ledger is away. For a timer.
     pub async fn run_once(self, tune: impl FnOnce(Verifier) -> Verifier) -> Result<Report, Error> {
+        self.watch(tune, true).await
+    }
+
+    async fn watch(
+        &self,
+        tune: impl FnOnce(Verifier) -> Verifier,
+        once: bool,
+    ) -> Result<Report, Error> {
         let (verifier, _lock) = self.open(tune).await?;
-        let pass = async {
-            let report = verifier.verify().await?;
-            Reporter::new(&self, &verifier).report(Some(report.clone())).await.map(|()| report)
-        };
-        self.report_failure(pass.await).await
+        let (finished, reports) = mpsc::channel(1);
+        // Side by side, because a pass can take an hour and an alarm should not wait for its end.
+        let passes = self.make_passes(verifier.clone(), once, finished);
+        let reporting = Reporter::new(self, &verifier).run(reports);
+        self.report_failure(tokio::try_join!(passes, reporting).map(|(last, ())| last)).await
+    }
+
+    /// Returns only if `once` is set.
+    async fn make_passes(
+        &self,
+        mut verifier: Verifier,
+        once: bool,
+        finished: mpsc::Sender<Report>,
+    ) -> Result<Report, Error> {
+        let (mut schedule, mut scope, spread) =
+            (Schedule::new(self.every), Scope::All, verifier.spread);
+        loop {
+            verifier.will_retry = schedule.has_quick_retries_left();
+            let report = verifier.pass(scope, NO_HORIZON).await?;
+            let _ = finished.send(report.clone()).await;
+            if once && !(report.is_delayed() && verifier.will_retry) {
+                return Ok(report);
+            }
+            (scope, verifier.spread) = match schedule.wait(report.is_delayed()).await {
+                Next::Retry { after } if report.ledger_delay.is_none() => {
+                    (Scope::Delayed, spread.min(after))
+                }
+                _ => (Scope::All, spread),
+            };
+        }
     }
 
     async fn open(

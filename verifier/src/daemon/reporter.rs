@@ -2,20 +2,21 @@
 
 use std::time::Duration;
 
-use ghostor_io::serve::Service;
 use ghostor_io::{blocking, files};
 use ghostor_proto::text::Inert;
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::unix_time;
 use serde_json::{Value, json};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use super::{Daemon, command, metrics};
 use crate::report::alarm_json;
-use crate::{Alarm, Report, Verdict, Verifier};
+use crate::{Alarm, Report, SettledChange, Verdict, Verifier};
 
 const STATUS_FILE: &str = "verifier-status.json";
+/// How often alarms that applications have raised are looked for.
+const ALARM_POLL: Duration = Duration::from_secs(5);
 const COMMAND_RETRY: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Default)]
@@ -47,26 +48,32 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    pub async fn serve_metrics(&self) -> Result<Option<Service>, Error> {
-        let Some(listen) = &self.daemon.metrics else { return Ok(None) };
-        Ok(Some(metrics::serve(listen, self.metrics.subscribe()).await?))
+    /// Reports each pass, and in between any change in the alarms, until there are no more passes.
+    pub async fn run(mut self, mut passes: mpsc::Receiver<Report>) -> Result<(), Error> {
+        let _metrics = match &self.daemon.metrics {
+            Some(listen) => Some(metrics::serve(listen, self.metrics.subscribe()).await?),
+            None => None,
+        };
+        loop {
+            let alarms = self.verifier.home.alarms().await?;
+            if self.shown != Some(summary(&alarms)) {
+                self.show(&self.verifier.status().await?).await;
+            }
+            self.deliver(&alarms).await?;
+            match tokio::time::timeout(self.daemon.every.min(ALARM_POLL), passes.recv()).await {
+                Ok(Some(report)) => {
+                    self.passes =
+                        Passes { count: self.passes.count + 1, last_ended_at: Some(unix_time()) };
+                    self.show(&report).await;
+                    log_pass(&report);
+                }
+                Ok(None) => return Ok(()),
+                Err(_quiet) => {}
+            }
+        }
     }
 
-    /// Reports a pass that has ended or, without one, any change in the alarms.
-    pub async fn report(&mut self, pass: Option<Report>) -> Result<(), Error> {
-        let alarms = self.verifier.home.alarms().await?;
-        if let Some(report) = pass {
-            self.passes = Passes { count: self.passes.count + 1, last_ended_at: Some(unix_time()) };
-            log_pass(&report);
-            self.show(&report).await?;
-        }
-        if self.shown != Some(summary(&alarms)) {
-            self.show(&self.verifier.status().await?).await?;
-        }
-        self.deliver(&alarms).await
-    }
-
-    async fn show(&mut self, report: &Report) -> Result<(), Error> {
+    async fn show(&mut self, report: &Report) {
         for alarm in report.alarms.iter().filter(|alarm| !alarm.acknowledged) {
             tracing::error!("alarm {} ({}): {}", alarm.id, alarm.verdict(), Inert(&alarm.message));
         }
@@ -74,7 +81,7 @@ impl<'a> Reporter<'a> {
         self.shown = Some(summary(&report.alarms));
         let mut status = report.to_json();
         status["last_pass_at"] = json!(self.passes.last_ended_at);
-        Ok(write_status(self.daemon, status).await?)
+        write_status(self.daemon, status).await;
     }
 
     /// At least once: an alarm is marked only after the command has taken it.
@@ -105,8 +112,7 @@ pub async fn report_failure(daemon: &Daemon, error: &Error) {
         "raised_at": unix_time(),
     });
     let status = json!({ "format": 1, "verdict": alarm["verdict"], "alarms": [alarm] });
-    // The disk may be what has failed.
-    let _ = write_status(daemon, status).await;
+    write_status(daemon, status).await;
     if let Some(command) = &daemon.on_alarm {
         command::deliver(command, &alarm).await;
     }
@@ -121,11 +127,17 @@ fn log_pass(report: &Report) {
     if let Some(delay) = report.ledger_delay.iter().chain(delays).next() {
         tracing::warn!("will try again: {}", Inert(delay));
     }
+    for SettledChange { object, operation, epoch, took_effect, .. } in &report.settled {
+        let outcome = if *took_effect { "took effect" } else { "did not take effect" };
+        tracing::warn!("the unanswered {operation} of {object} in epoch {epoch} {outcome}");
+    }
     let epoch = report.final_epoch.unwrap_or_default();
     tracing::info!("{} objects, final epoch {epoch}: {}", report.objects.len(), report.verdict);
 }
 
-async fn write_status(daemon: &Daemon, status: Value) -> std::io::Result<()> {
+/// A failure here must not keep an alarm from the command.
+async fn write_status(daemon: &Daemon, status: Value) {
     let path = daemon.home.join(STATUS_FILE);
-    blocking(move || files::write(&path, format!("{status:#}\n").as_bytes())).await
+    let written = blocking(move || files::write(&path, format!("{status:#}\n").as_bytes())).await;
+    written.unwrap_or_else(|error| tracing::error!("cannot write the status file: {error}"));
 }

@@ -99,7 +99,7 @@ pub async fn read(
             let (now, limit) = (verifier.now(), verifier.deadline_text());
             let since = verifier.began(away_since);
             verifier.home.set_ledger_mark(LedgerMark { newest, away_since: Some(since) }).await?;
-            if verifier.is_overdue(since, now) {
+            if !verifier.will_retry && verifier.is_overdue(since, now) {
                 let message = format!("the ledger has been out of reach for over {limit}: {cause}");
                 verifier.alarm(None, Cause::Overdue, message).await?;
             }

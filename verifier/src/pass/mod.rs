@@ -29,17 +29,34 @@ pub struct Remarks {
     pub settled: Vec<SettledChange>,
 }
 
-/// Checks every watched object, or `only` one.
-pub async fn run(verifier: &Verifier, only: Option<ObjectId>) -> Result<Remarks, Error> {
+/// Which objects a pass asks the server about.
+#[derive(Clone, Copy)]
+pub enum Scope {
+    All,
+    /// Those that got no answer last time. Asking about the rest again would let a server find an
+    /// object's siblings by stalling it.
+    Delayed,
+    Only(ObjectId),
+}
+
+impl Scope {
+    fn includes(self, watched: &Watched) -> bool {
+        match self {
+            Self::All => true,
+            Self::Delayed => watched.stalled_since.is_some(),
+            Self::Only(object) => watched.object == object,
+        }
+    }
+}
+
+pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
     let home = &verifier.home;
     home.check_integrity().await?;
     // An object that has a proof keeps its evidence as it is.
     let alarms = home.alarms().await?;
     let is_proven = |object| alarms.iter().any(|a| a.object == Some(object) && a.proof.is_some());
     let mut watchlist = home.watchlist().await?;
-    watchlist.retain(|watched| {
-        !is_proven(watched.object) && only.is_none_or(|only| only == watched.object)
-    });
+    watchlist.retain(|watched| !is_proven(watched.object) && scope.includes(watched));
 
     let mut remarks = Remarks::default();
     let ledger = ledger::read(verifier, &watchlist, &mut remarks).await?;
@@ -49,8 +66,13 @@ pub async fn run(verifier: &Verifier, only: Option<ObjectId>) -> Result<Remarks,
         watchlist.into_iter().map(|w| (rand::random(), w)).collect();
     turns.sort_by(|a, b| a.0.total_cmp(&b.0));
     let (start, ledger) = (Instant::now(), ledger.as_ref());
+    let gap = verifier
+        .spread
+        .mul_f64(OBJECTS_AT_ONCE as f64 / turns.len().max(8 * OBJECTS_AT_ONCE) as f64);
     let check = |(turn, watched): (f64, Watched)| async move {
-        sleep_until(start + verifier.spread.mul_f64(turn)).await;
+        // Turns that stalled objects have held up must not all come at once when those are let go.
+        let soonest = Instant::now() + gap.mul_f64(rand::random());
+        sleep_until(soonest.max(start + verifier.spread.mul_f64(turn))).await;
         object::check(verifier, ledger, watched).await
     };
     let mut checks = stream::iter(turns).map(check).buffer_unordered(OBJECTS_AT_ONCE);

@@ -1,13 +1,16 @@
 //! One object's turn in a pass, on a connection of its own.
 
-use ghostor_proto::{Epoch, Format, Outcome, Receipt, Request};
+use std::ops::RangeInclusive;
+
+use ghostor_proto::crypto::Signed;
+use ghostor_proto::{Checkpoint, Epoch, Format, Outcome, Receipt, Request, Window};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, Evidence, NewAlarm, Settlement, Watched};
 
 use super::{Fetcher, Final, Remarks, Setback};
-use crate::audit::{self, Audited, EpochEnd, StretchAudit};
+use crate::audit::{self, Audited, EpochEnd, Failure, StretchAudit};
 use crate::proof::Statement;
-use crate::{SettledChange, Verifier};
+use crate::{SettledChange, Verdict, Verifier};
 
 /// A journal row that is whole.
 struct Row {
@@ -44,6 +47,8 @@ struct Turn<'a> {
     rows: Vec<Row>,
     /// The latest receipt, which outlives its row.
     latest: Option<Statement>,
+    /// The first window that failed without a proof. Nothing after it is settled.
+    gap: Option<Failure>,
     remarks: Remarks,
 }
 
@@ -54,7 +59,11 @@ pub async fn check(
 ) -> Result<Remarks, Error> {
     let (object, stalled_since) = (watched.object, watched.stalled_since);
     let mut turn = Turn::load(verifier, watched).await?;
-    match verifier.in_time(turn.audit(ledger)).await {
+    let audited = verifier.in_time(turn.audit(ledger)).await;
+    if let Some(gap) = turn.gap.take() {
+        verifier.alarm_for(Some(object), Cause::History, gap).await?;
+    }
+    match audited {
         Ok(()) => {}
         Err(Setback::Local(error)) => return Err(error),
         Err(Setback::Failed(failure)) => {
@@ -65,7 +74,7 @@ pub async fn check(
             // Kept even if some stretches passed, or a server could stay a little behind for ever.
             let since = verifier.began(stalled_since);
             verifier.home.set_stalled_since(object, since).await?;
-            if verifier.is_overdue(since, now) {
+            if !verifier.will_retry && verifier.is_overdue(since, now) {
                 let message =
                     format!("the server has not given the history for over {limit}: {cause}");
                 verifier.alarm(Some(object), Cause::Overdue, message).await?;
@@ -113,7 +122,7 @@ impl<'a> Turn<'a> {
             home.raise(alarm, damaged).await?;
         }
         let latest = home.last_receipt(object).await?.map(Statement::Receipt).and_then(genuine);
-        Ok(Self { verifier, watched, rows, latest, remarks: Remarks::default() })
+        Ok(Self { verifier, watched, rows, latest, gap: None, remarks: Remarks::default() })
     }
 
     async fn audit(&mut self, ledger: Option<&Final>) -> Result<(), Setback> {
@@ -128,15 +137,35 @@ impl<'a> Turn<'a> {
 
         let mut fetcher = Fetcher::new(home, object);
         for (window, checkpoints) in ledger.windows(from) {
-            let ends = fetcher.epoch_ends(window, checkpoints).await?;
-            for stretch in audit::stretches(&ends) {
-                let Some(through) =
-                    stretch.last().map(|end| end.epoch).filter(|last| *last >= from)
-                else {
-                    continue;
-                };
-                let audit = self.begin(stretch, through, through == ledger.last())?;
-                let found = fetcher.complete(window, audit, |_| ()).await?;
+            match self.audit_window(&mut fetcher, window, checkpoints, from..=ledger.last()).await {
+                // Otherwise withholding one window would keep every later lie from being proven.
+                Err(Setback::Failed(failure)) if failure.verdict() == Verdict::Unverifiable => {
+                    self.gap.get_or_insert(failure);
+                }
+                other => other?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Audits those of the window's stretches that end in one of `epochs`.
+    async fn audit_window(
+        &mut self,
+        fetcher: &mut Fetcher<'_>,
+        window: Window,
+        checkpoints: &[Signed<Checkpoint>],
+        epochs: RangeInclusive<Epoch>,
+    ) -> Result<(), Setback> {
+        let ends = fetcher.epoch_ends(window, checkpoints).await?;
+        for stretch in audit::stretches(&ends) {
+            let Some(through) =
+                stretch.last().map(|end| end.epoch).filter(|last| epochs.contains(last))
+            else {
+                continue;
+            };
+            let audit = self.begin(stretch, through, through == *epochs.end())?;
+            let found = fetcher.complete(window, audit, |_| ()).await?;
+            if self.gap.is_none() {
                 self.settle(through, found).await?;
             }
         }
