@@ -9,7 +9,9 @@ use ghostor_io::serve::Service;
 use ghostor_ledger::{Ledger, LedgerError, Page, connect, identify};
 use ghostor_ledger_mock::MockLedger;
 use ghostor_proto::crypto::{Signed, SigningKey, Suite};
-use ghostor_proto::{Checkpoint, Descriptor, Epoch, Hash, LedgerIdentity, Policy, ServerIdentity};
+use ghostor_proto::{
+    Checkpoint, Descriptor, Epoch, Hash, LedgerIdentity, Policy, Price, ServerIdentity,
+};
 
 async fn start(folder: &Path) -> (Service, String, LedgerIdentity, Arc<dyn Ledger>) {
     let (service, url) = MockLedger::start(folder, &"127.0.0.1:0".parse().unwrap()).await.unwrap();
@@ -86,6 +88,9 @@ async fn only_the_server_writes_its_epochs() {
     let forged = checkpoint(&server, &strangers_key, 0, 1);
     assert_eq!(ledger.publish(&server, &forged).await, Err(LedgerError::NotTheServers));
     assert_eq!(ledger.publish(&stranger, &forged).await, Err(LedgerError::NotTheServers));
+    let mut bloated = forged.claim().clone();
+    bloated.policy.prices = vec![Price::Work { bits: 1 }; 1000];
+    assert!(ledger.publish(&server, &key.sign(bloated)).await.is_err());
     assert_eq!(ledger.latest_final(server.id()).await, Ok(None));
 }
 

@@ -11,8 +11,10 @@ use ghostor_proto::*;
 use ghostor_sdk::{Error, GetOptions, InitOptions, User};
 
 use crate::assert_matches;
+use crate::lies::Forge;
 use crate::support::exchange::Reply;
 use crate::support::hand::{Draft, seal, seed_of};
+use crate::support::memory::MemoryRecords;
 use crate::support::noise;
 use crate::support::rig::{Rig, identity};
 
@@ -254,4 +256,68 @@ async fn a_server_cannot_drain_the_wallet_or_the_processor() {
 
     answer_submits(Rejection::Unavailable("\x1b[2J".into()));
     assert!(alice.stat("chart").await.unwrap_err().to_string().ends_with(r"\u{1b}[2J"));
+}
+
+#[tokio::test]
+async fn a_replaced_header_is_a_contradiction_and_changes_nothing_that_is_sent() {
+    let (rig, alice, object) = scene().await;
+    let (before, records) = (rig.hand().await.open(object).await, rig.backend().records.snapshot());
+    alice.share("chart", &Seed::generate().user_id(), Access::Read).await.unwrap();
+    rig.restart_on(MemoryRecords::holding(records)).await;
+    assert_matches!(alice.put("chart", "x").await, Err(Error::Contradiction(how)) if how.contains("header"));
+    // It went through with the write, as a user who knew nothing would have.
+    assert!(rig.hand().await.open(object).await.version > before.version);
+}
+
+#[tokio::test]
+async fn a_descriptor_with_worthless_tokens_or_an_unusable_key_is_not_pinned() {
+    let rig = Rig::start().await;
+    let real = identity().public.descriptor().clone();
+    let stingy = Descriptor { token_bytes: 1, ..real.clone() };
+    for (descriptor, cause) in
+        [(stingy, "worth less"), (Descriptor { token_key: vec![1], ..real }, "RSA key")]
+    {
+        let address =
+            Address { server: ServerIdentity::new(descriptor.clone()).id(), ..rig.address() };
+        alter(&rig, move |reply: &mut Description| reply.descriptor = descriptor.clone());
+        let options = InitOptions::default().options(rig.options(0).await);
+        assert_bad_reply(User::init_with(rig.home(0), &address, options).await, cause);
+    }
+}
+
+#[tokio::test]
+async fn a_writer_cannot_make_a_reader_hold_gigabytes() {
+    let (rig, alice, object) = scene().await;
+    let mut hand = rig.hand().await;
+    let view = hand.open(object).await;
+    let keys = hand.unlock(&view, &seed_of(&alice)).unwrap();
+    let content =
+        content::ContentId { len: (1 << 15) * SEALED_CHUNK_BYTES as u64, root: Hash::ZERO };
+    let secrets =
+        ManifestSecrets { data_key: keys.object.clone(), len: 2 << 30, metadata: Metadata::new() };
+    let huge = (Manifest::seal(&keys.object, content, secrets), vec![]);
+    let prepare = hand.prepare(&view, keys.write.as_ref().unwrap()).await;
+    Forge::new(&rig, object)
+        .apply(&Draft::commit(&view, keys.write.as_ref().unwrap(), prepare, huge).submit, b"");
+    assert_matches!(alice.get("chart").await, Err(Error::InvalidInput(why)) if why.contains("over 1 GiB"));
+}
+
+#[tokio::test]
+async fn the_ledgers_answers_cannot_be_replayed() {
+    let (rig, ..) = scene().await;
+    let first = Arc::new(tokio::sync::OnceCell::new());
+    rig.intercept(move |exchange| {
+        let first = first.clone();
+        async move {
+            let asks_for_latest =
+                exchange.call::<ghostor_ledger::mock::Read>().is_some_and(|read| read.most == 0);
+            if asks_for_latest {
+                first.get_or_init(|| exchange.forward()).await.clone()
+            } else {
+                exchange.forward().await
+            }
+        }
+    });
+    assert_eq!(rig.verify(0).await.ledger_delay, None);
+    assert!(rig.verify(0).await.ledger_delay.unwrap().contains("not the ledger"));
 }

@@ -15,7 +15,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::assert_matches;
 use crate::support::hand::{Answer, Draft, Hand, seal, solve};
 use crate::support::process::Cluster;
-use crate::support::rig::{Rig, easy_settings};
+use crate::support::rig::{Rig, easy_settings, identity};
 
 struct Scene {
     rig: Arc<Rig>,
@@ -77,6 +77,11 @@ impl Scene {
     async fn stage_rejected(&mut self, stage: Stage, ciphertext: &[u8]) -> Rejection {
         self.harmless(async |hand| hand.call(&stage, ciphertext).await).await.unwrap_err()
     }
+}
+
+fn another_server() -> ServerId {
+    ServerIdentity::new(Descriptor { token_bytes: 1, ..identity().public.descriptor().clone() })
+        .id()
 }
 
 fn full_part() -> Vec<u8> {
@@ -176,11 +181,7 @@ async fn a_request_must_bring_exactly_what_it_names() {
     scene
         .assert_invalid(prepare.edited(|s| s.content = Transfer::Fetch(0..1)), "does not go with")
         .await;
-    let elsewhere = ServerIdentity::new(Descriptor {
-        token_bytes: 1,
-        ..scene.hand.server.descriptor().clone()
-    });
-    let misdirected = commit.clone().resigned(&write, |request| request.server = elsewhere.id());
+    let misdirected = commit.clone().resigned(&write, |request| request.server = another_server());
     scene.assert_invalid(misdirected, "another server").await;
 
     for attached in [commit.attached[1..].to_vec(), [&commit.attached[..], &[0]].concat()] {
@@ -294,11 +295,38 @@ async fn staging_goes_in_order_and_within_credit() {
     }
     assert_eq!(scene.stage_rejected(scene.append(17, 0, short), short).await, Rejection::Busy);
 
+    let mut misdirected = scene.append(1, 0, &part);
+    misdirected.order = scene
+        .write
+        .sign(StagingOrder { server: another_server(), ..misdirected.order.claim().clone() });
+    assert_matches!(scene.stage_rejected(misdirected, &part).await, Rejection::Invalid(_));
+
     let commit = scene
         .commit(b"not what was staged")
         .await
         .edited(|s| s.content = Transfer::Staged(UploadId([1; 16])));
     scene.assert_invalid(Draft { attached: vec![], ..commit }, "not the content").await;
+}
+
+#[tokio::test]
+async fn an_idle_upload_gives_way_to_one_that_needs_its_room() {
+    let (mut scene, part) = (Scene::new().await, full_part());
+    for index in 0..2 {
+        scene.hand.call(&scene.append(1, index, &part), &part).await.unwrap();
+    }
+    let newcomer = scene.append(2, 0, &part);
+    assert_eq!(
+        scene.stage_rejected(newcomer.clone(), &part).await,
+        Rejection::NeedsCredit { tokens: 1 }
+    );
+
+    let (records, key) = (scene.rig.backend().records, keys::account(scene.owner.object()));
+    let mut account = records.row(&key).unwrap();
+    account.uploads[0].touched_at -= 3 * 60 * 1000;
+    records.set(key, &account);
+    assert_eq!(scene.hand.call(&newcomer, &part).await.unwrap().parts, 1);
+    scene.rig.backend().node.collect_garbage().await.unwrap();
+    assert_eq!(scene.rig.blobs.0.lock().unwrap().len(), 1);
 }
 
 #[tokio::test]

@@ -88,6 +88,9 @@ fn init_never_overwrites_a_key_and_the_home_is_private() {
         ["init", &cluster.address.to_string(), "--ledger", other.ledger_url.as_ref().unwrap()];
     cluster.home("bob").run(&wrong_ledger).fails_with("not the ledger");
     let eve = other.person("eve");
+    let misled = cluster.person("misled");
+    std::fs::copy(eve.home.join("settings.toml"), misled.home.join("settings.toml")).unwrap();
+    misled.run(&["ls"]).fails_with("must name the pinned server");
     eve.put("bait", "x");
     alice.run(&["add", "bait", &eve.ok(&["share", "bait", &id])]).fails_with("uses another");
 

@@ -87,12 +87,8 @@ fn a_fork_is_proven_by_whoever_was_on_the_losing_side() {
     let (_twin, twins_address) =
         start_server(cluster.folder.path(), "twin", "127.0.0.1:0", None).unwrap();
     let (main, twin) = (cluster.address.to_string(), twins_address.to_string());
-    let point = |person: &Person, from: &str, to: &str| {
-        let file = person.home.join("settings.toml");
-        std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace(from, to)).unwrap();
-    };
-    point(&bob, &main, &twin);
-    point(&carol, &main, &twin);
+    bob.repoint(&main, &twin);
+    carol.repoint(&main, &twin);
 
     alice.put("chart", "alice's");
     bob.put("chart", "bob's");
@@ -106,7 +102,7 @@ fn a_fork_is_proven_by_whoever_was_on_the_losing_side() {
 
     alice.ok(&["verify"]);
     assert_eq!(proven(&cluster, &bob), "two-checkpoints");
-    point(&carol, &twin, &main);
+    carol.repoint(&twin, &main);
     assert_eq!(proven(&cluster, &carol), "fork");
 }
 

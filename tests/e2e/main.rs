@@ -10,6 +10,7 @@ mod command_line;
 mod content;
 mod copied_folders;
 mod daemon;
+mod formats;
 mod hostile_history;
 mod interruptions;
 mod lies;

@@ -47,6 +47,10 @@ fn a_folder_has_one_server_and_keeps_its_first_choices() {
     cluster.restart();
 
     cluster.stop();
+    let mut key = std::fs::read(cluster.path("data/server.key")).unwrap();
+    key[30] ^= 1;
+    std::fs::write(cluster.path("data/server.key"), key).unwrap();
+    assert!(start(&cluster, None).contains("the keys are damaged"));
     std::fs::remove_file(cluster.path("data/server.key")).unwrap();
     assert!(start(&cluster, None).contains("server.key is missing"));
 }

@@ -137,13 +137,14 @@ fn a_proxy_gets_every_connection_with_its_name_and_its_own_login() {
     alice.run(&["init", &address]).fails_with("--socks");
     alice.ok(&["init", &address, "--socks", &proxy]);
     alice.put("chart", "x");
+    alice.put("scan", "y");
     assert_eq!(alice.ok(&["get", "chart"]), "x");
     cluster.close_epoch();
     alice.ok(&["verify"]);
 
     let seen = seen.lock().unwrap();
     let (to_server, to_ledger): (Vec<_>, Vec<_>) = seen.iter().partition(|(.., to)| *to == port);
-    assert_eq!(to_server.len(), 5, "init, tokens, put, get and verify");
+    assert_eq!(to_server.len(), 7, "init, tokens, two puts, get, and each object to verify");
     assert!(to_server.iter().all(|(_, name, _)| name.as_deref() == Some("hidden.invalid")));
     assert!(to_ledger.len() >= 2, "init and verify read the ledger");
     let logins: std::collections::HashSet<_> = seen.iter().map(|(login, ..)| login).collect();

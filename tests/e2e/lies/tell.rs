@@ -305,6 +305,8 @@ impl Episode<'_> {
                 rig.close_epoch().await;
             }
             Lie::BrokenCheckpoints => {
+                // A crash may have left a checkpoint unpublished, and the ledger takes them in order.
+                rig.close_epoch().await;
                 let epoch =
                     on_private_ledger(rig, records.clone()).await.node.close_epoch().await.unwrap();
                 let mut sealed = records.row(&keys::sealed(epoch)).unwrap();

@@ -249,6 +249,12 @@ impl Person {
         self.pipe(&["put", name, "-"], content.as_ref()).exits(0);
     }
 
+    /// Edits the home's settings, as a user would when the server moves.
+    pub fn repoint(&self, from: &str, to: &str) {
+        let file = self.home.join("settings.toml");
+        std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace(from, to)).unwrap();
+    }
+
     /// Shares `name`, and has `other` add it under the same name.
     pub fn share(&self, name: &str, other: &Self, flags: &[&str]) -> String {
         let link = self.ok(&[&["share", name, &other.ok(&["id"])], flags].concat());

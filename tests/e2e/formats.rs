@@ -1,0 +1,40 @@
+//! What format version 1 left on disk must open in every later build. The files in
+//! `tests/fixtures/v1` are never to be made again; their keys are public.
+
+use std::path::{Path, PathBuf};
+
+use crate::support::copy_folder;
+use crate::support::process::{EASY_WORK, Person, Ran, confirm_proof, ghostor, start_server};
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1").join(name)
+}
+
+#[test]
+fn a_server_folder_and_two_homes_go_on_working() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&fixture(""), folder.path());
+    std::fs::write(folder.path().join("server.toml"), format!("{EASY_WORK}epoch = '300days'"))
+        .unwrap();
+    let (_server, address) = start_server(folder.path(), "server", "127.0.0.1:0", None).unwrap();
+    let [alice, bob] = ["alice", "bob"].map(|name| {
+        let person = Person { home: folder.path().join(name) };
+        person.repoint("127.0.0.1:7400", &address.endpoint.to_string());
+        person
+    });
+
+    assert_eq!(alice.ok(&["ls"]), "chart\nscan");
+    assert_eq!(bob.ok(&["get", "alice/chart"]), "second");
+    assert_eq!(bob.json(&["stat", "alice/chart"])["metadata"]["type"], "note");
+    assert!(alice.run(&["get", "scan"]).exits(0).stdout == [0; 70_000]);
+    assert!(alice.ok(&["acl", "chart"]).contains(&bob.ok(&["id"])));
+    alice.put("new", "paid with an old token");
+    assert_eq!(alice.ok(&["tokens", "balance"]), "13");
+
+    let close = ["server", "close-epoch", "--data"];
+    Ran::of(ghostor().args(close).arg(folder.path().join("server")), b"").exits(0);
+    for person in [alice, bob] {
+        person.ok(&["verify"]);
+    }
+    assert_eq!(confirm_proof(&fixture("rollback.proof"), address.server), "dropped");
+}
