@@ -21,7 +21,7 @@ const SOCKET: &str = "admin.sock";
 const CLOSE_EPOCH: &str = "close-epoch";
 const MAX_MESSAGE_BYTES: u64 = 4096;
 
-/// Makes the server that runs in `data` checkpoint now, and returns the epoch once the ledger has it.
+/// Makes the server that runs in `data` checkpoint now. Returns once the ledger has the epoch.
 pub async fn close_epoch(data: &Path) -> Result<Epoch, Error> {
     let connect = async {
         let (_folder, path) = short_path(&data.join(FOLDER))?;

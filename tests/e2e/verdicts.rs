@@ -36,6 +36,25 @@ async fn an_application_can_await_the_verdict_on_a_result() {
 }
 
 #[tokio::test]
+async fn waiting_ends_although_an_application_keeps_writing() {
+    let World { rig, users, .. } = World::new(true).await;
+    // Whenever the verifier looks at the ledger, the epoch ends and Alice writes in the next.
+    let alice = users[ALICE].clone();
+    rig.intercept(move |exchange| {
+        let alice = alice.clone();
+        async move {
+            if exchange.call::<ghostor_ledger::mock::Read>().is_some_and(|read| read.most == 0) {
+                exchange.rig.close_epoch().await;
+                alice.put(CHART, "more").await.unwrap();
+            }
+            exchange.forward().await
+        }
+    });
+    let report = rig.verifier(ALICE).await.verify_and_wait().await.unwrap();
+    assert_eq!((report.verdict, report.objects[0].verdict), (Verdict::Verified, Verdict::Pending));
+}
+
+#[tokio::test]
 async fn after_a_proof_the_sdk_refuses_the_server_unless_told_to_salvage() {
     let world = World::new(true).await;
     let (rig, bob) = (&world.rig, &world.users[BOB]);

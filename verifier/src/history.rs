@@ -9,7 +9,6 @@ use ghostor_sdk::{Epoch, Error, ObjectId, Version};
 
 use crate::audit::{self, Failure, StretchAudit};
 use crate::pass::{Fetcher, Final, Scope, Setback};
-use crate::verifier::NO_HORIZON;
 use crate::{Verdict, Verifier};
 
 /// As far back as one pass can hold checkpoints.
@@ -106,7 +105,7 @@ impl Verifier {
         let unknown =
             || Error::InvalidInput(format!("this home has not used `{name}`; `stat` it first"));
         let (object, _) = self.home.cataloged(&name).await?.ok_or_else(unknown)?;
-        let report = self.pass(Scope::Only(object), NO_HORIZON).await?;
+        let report = self.pass(Scope::Only(object)).await?;
         let own = report.objects.iter().find(|status| status.object == object);
         let mut history = History {
             object,

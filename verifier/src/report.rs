@@ -65,7 +65,7 @@ pub struct SettledChange {
     pub took_effect: bool,
 }
 
-pub async fn build(home: &Home, horizon: Epoch, remarks: Remarks) -> Result<Report, Error> {
+pub async fn build(home: &Home, remarks: Remarks) -> Result<Report, Error> {
     let Remarks { mut delays, settled } = remarks;
     // The alarms last: evidence that has gone from the list by then was verified, or has its alarm.
     let (watchlist, mark) = (home.watchlist().await?, home.ledger_mark().await?);
@@ -81,8 +81,8 @@ pub async fn build(home: &Home, horizon: Epoch, remarks: Remarks) -> Result<Repo
     let status = |watched: Watched| {
         let Watched { object, name, verified_through, statement_epochs, .. } = watched;
         let is_behind = watched.watch_from.is_some_and(|from| Some(from) <= final_epoch)
-            || statement_epochs.is_some_and(|(first, _)| first <= horizon)
-            || (verified_through.is_none() && statement_epochs.is_none());
+            || statement_epochs.is_some()
+            || verified_through.is_none();
         let concerning = alarms.iter().filter(|alarm| alarm.object.is_none_or(|o| o == object));
         let own = if is_behind { Verdict::Pending } else { least };
         ObjectStatus {
@@ -130,6 +130,7 @@ impl Report {
                 "delay": status.delay,
             })
         };
+        let alarm = |alarm| alarm_json(self.server, alarm);
         let change = |change: &SettledChange| {
             json!({
                 "name": change.name,
@@ -147,7 +148,7 @@ impl Report {
             "final_epoch": number(self.final_epoch),
             "ledger_delay": self.ledger_delay,
             "objects": self.objects.iter().map(object).collect::<Value>(),
-            "alarms": self.alarms.iter().map(|alarm| alarm_json(self.server, alarm)).collect::<Value>(),
+            "alarms": self.alarms.iter().map(alarm).collect::<Value>(),
             "settled": self.settled.iter().map(change).collect::<Value>(),
         })
     }

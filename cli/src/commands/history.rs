@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::output::{Exit, Output, spinner, tell};
 
-/// The last second of the year 9999. The time is the server's word, and a later one cannot be shown.
+/// The last second of the year 9999. A server may name a later one, which cannot be shown.
 const LATEST_TIME: u64 = 253_402_300_799;
 
 pub async fn show(home: &Path, name: &str, most: usize, output: Output) -> Result<Exit> {

@@ -90,7 +90,8 @@ pub async fn stat(user: &User, name: &str, output: Output) -> Result<()> {
 pub async fn list(user: &User, prefix: &str, output: Output) -> Result<()> {
     let listings = user.list(prefix).await?;
     let value = listings.iter().map(|listing| {
-        json!({ "name": listing.name, "object_id": listing.object_id.to_string(), "owned": listing.owned })
+        let object_id = listing.object_id.to_string();
+        json!({ "name": listing.name, "object_id": object_id, "owned": listing.owned })
     });
     Ok(output.result(value.collect(), listings.iter().map(|listing| &listing.name))?)
 }

@@ -66,7 +66,8 @@ impl Story {
         let epoch = self.stage.close_epoch().await?;
         let verdict = self.verify("alice").await?.verdict;
         ensure!(verdict == Verdict::Verified, "an honest epoch came out as {verdict}");
-        self.say(format!("  Epoch {epoch} ends, and its checkpoint goes on the ledger. Alice's verifier says: {verdict}."))?;
+        self.say(format!("  Epoch {epoch} ends, and its checkpoint goes on the ledger."))?;
+        self.say(format!("  Alice's verifier says: {verdict}."))?;
 
         self.say("\nWhat the server saw")?;
         let ids = [&alice, &doctor, &insurer, &stranger].map(User::id);
@@ -142,7 +143,9 @@ impl Story {
         secrets.extend(ids.iter().flat_map(|id| [id.as_bytes().to_vec(), id.to_string().into()]));
         let (files, hits) = self.stage.search_servers_folder(&secrets).await?;
         ensure!(hits == 0, "the server's folder holds something that it should not");
-        self.say(format!("  A search of its {files} files for the text, the name and the users' ids finds {hits} matches."))
+        self.say(format!(
+            "  The text, the name and the users' ids are in its {files} files {hits} times."
+        ))
     }
 
     async fn roll_back(

@@ -42,8 +42,8 @@ impl<'a> Stager<'a> {
                 self.resume_or_begin(source.fingerprint(), restart == 0).await?;
             match self.send_parts(source, upload, &data_key, held, progress).await {
                 Ok(Some(content)) => {
-                    // The key is about to leave in a manifest. Members may learn it then, so nothing
-                    // more may ever be sealed with it.
+                    // The key is about to leave in a manifest. Members may learn it then, so
+                    // nothing more may ever be sealed with it.
                     self.record.begin(Begun { id: upload, resume: None }).await?;
                     return Ok(Staged { upload, content, data_key, record: self.record });
                 }

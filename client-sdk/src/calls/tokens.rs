@@ -23,8 +23,8 @@ impl User {
 
     /// Earns `count` tokens with proof of work, rounded up to batches of 16. Returns the balance.
     ///
-    /// Writes fetch tokens by themselves, but the server may then guess from the timing which object
-    /// a batch was for. Fetching ahead of need avoids that.
+    /// Writes fetch tokens by themselves, but the server may then guess from the timing which
+    /// object a batch was for. Fetching ahead of need avoids that.
     pub async fn fetch_tokens(&self, count: u64) -> Result<u64> {
         self.require_unproven().await?;
         for _ in 0..count.div_ceil(BATCH as u64) {

@@ -50,7 +50,10 @@ impl Call {
         }
         let latest = self.latest_final_epoch().await.map_err(|cause| {
             let name = &self.name;
-            Error::Ledger(format!("the server says that `{name}` is absent or closed to you, which cannot be confirmed: {cause}"))
+            Error::Ledger(format!(
+                "the server says that `{name}` is absent or closed to you, which cannot be \
+                 confirmed: {cause}"
+            ))
         })?;
         if view.statement.claim().epoch > latest {
             return Ok(view);

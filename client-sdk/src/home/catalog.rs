@@ -34,10 +34,11 @@ impl Home {
             }
             let object = object.as_bytes();
             run(db, "REPLACE INTO catalog VALUES (?, ?, FALSE)", params![key, object])?;
-            // From the last epoch known to have ended, so that there is something to verify at once.
+            // From the last epoch known to have ended, so there is something to verify at once.
             run(
                 db,
-                "INSERT INTO objects (object, watch_from) VALUES (?, (SELECT open_epoch - 1 FROM marks))
+                "INSERT INTO objects (object, watch_from)
+                 VALUES (?, (SELECT open_epoch - 1 FROM marks))
                  ON CONFLICT DO UPDATE SET watch_from = coalesce(watch_from, excluded.watch_from)",
                 [object],
             )?;

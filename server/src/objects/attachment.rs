@@ -1,8 +1,8 @@
 //! Ciphertext that came with a call, on its way into a blob.
 //!
 //! A call's transaction runs once without the blob, so that only a call that would succeed costs
-//! any disk. That run leaves a note for the collector, which the second run takes away; so neither a
-//! crash nor a conflict in between leaves a file that nothing knows about.
+//! any disk. That run leaves a note for the collector, which the second run takes away; so neither
+//! a crash nor a conflict in between leaves a file that nothing knows about.
 
 use std::sync::Arc;
 

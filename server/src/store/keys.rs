@@ -1,4 +1,4 @@
-//! Where each row lives: one letter, then fixed-length fields, numbers big-endian so that they sort.
+//! Where each row lives: one letter, then fixed-length fields, with numbers big-endian to sort.
 
 use std::marker::PhantomData;
 use std::ops::Range;

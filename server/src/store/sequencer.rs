@@ -60,8 +60,8 @@ impl Store {
         delivered.await.map_err(stopped)??
     }
 
-    /// Reads without waiting for a turn, and blocks. The row may not be durable yet, so this is only
-    /// for rows that a finished transaction showed to be settled.
+    /// Reads without waiting for a turn, and blocks. The row may not be durable yet, so this is
+    /// only for rows that a finished transaction showed to be settled.
     pub fn settled<T: Format>(&self, key: &Key<T>) -> Result<Option<T>, StoreError> {
         self.shared.records.get(&key.bytes)?.as_deref().map(decode).transpose()
     }

@@ -16,7 +16,6 @@ use ghostor_sdk::{Endpoint, Error};
 use tokio::sync::mpsc;
 
 use crate::pass::Scope;
-use crate::verifier::NO_HORIZON;
 use crate::{Report, Verifier};
 use reporter::Reporter;
 use schedule::{Next, Schedule};
@@ -51,7 +50,7 @@ impl Daemon {
         Self { spread: Some(spread.min(schedule::YEAR)), ..self }
     }
 
-    /// Has `sh` run this for each alarm, with the alarm as JSON on standard input, until it succeeds.
+    /// Has `sh` run this until it succeeds, with each alarm as JSON on standard input.
     pub fn on_alarm(self, command: impl Into<String>) -> Self {
         Self { on_alarm: Some(command.into()), ..self }
     }
@@ -99,7 +98,7 @@ impl Daemon {
             (Schedule::new(self.every), Scope::All, verifier.spread);
         loop {
             verifier.will_retry = schedule.has_quick_retries_left();
-            let report = verifier.pass(scope, NO_HORIZON).await?;
+            let report = verifier.pass(scope).await?;
             let _ = finished.send(report.clone()).await;
             if once && !(report.is_delayed() && verifier.will_retry) {
                 return Ok(report);
