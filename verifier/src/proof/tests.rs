@@ -34,7 +34,7 @@ fn nothing_that_an_honest_server_says_contradicts() {
     for a in &said {
         assert_eq!(proof(&past, std::slice::from_ref(a)).check(), Err(ProofError::NoContradiction));
         for b in &said {
-            assert_eq!(offence_in(&[a, b]), None, "{a:?} {b:?}");
+            assert!(!a.seems_to_contradict(b), "{a:?} {b:?}");
             assert!(said.iter().all(|c| offence_in(&[a, b, c]).is_none()));
         }
     }
@@ -62,6 +62,7 @@ fn two_histories_are_a_fork() {
     let mut theirs = ours.clone();
     let [our_get, our_next, our_end] = [ours.get(), ours.get(), ours.close()];
     let [their_get, their_end] = [theirs.get(), theirs.close()];
+    assert!(our_get.seems_to_contradict(&their_get));
     proves(&ours, "fork", [our_get.clone(), their_get.clone()]);
     proves(&ours, "fork", [our_next.clone(), their_get]);
     proves(&ours, "fork", [our_get, their_end.clone()]);
