@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use ghostor_sdk::Endpoint;
+use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
 use ghostor_server::Engine;
 use humantime::parse_duration;
 
@@ -43,6 +43,11 @@ pub struct Global {
     /// Go on with a server that has been caught lying, to carry data away
     #[arg(long, global = true)]
     pub salvage: bool,
+    /// Which calls the server may see as one client's, for speed: per-call (none), per-object, or
+    /// pseudonym:NAME
+    #[arg(long, global = true, env = "GHOSTOR_LINKABILITY", hide_env_values = true)]
+    #[arg(value_name = "WHICH", default_value = "per-call", value_parser = parse_linkability)]
+    pub linkability: Linkability,
 }
 
 #[derive(Subcommand)]
@@ -102,12 +107,24 @@ pub struct Init {
     /// Read the ledger here, instead of where the server suggests
     #[arg(long, value_name = "URL")]
     pub ledger: Option<String>,
-    /// Send all of this home's traffic through a SOCKS5 proxy, usually Tor's
+    /// Send all of this home's traffic through a SOCKS5 proxy, instead of the built-in Tor
     #[arg(long, value_name = "HOST:PORT")]
     pub socks: Option<Endpoint>,
-    /// Connect to other machines without a proxy, which shows them your IP address
+    /// Connect to other machines without Tor, which shows them your IP address
     #[arg(long, conflicts_with = "socks")]
     pub direct: bool,
+    /// With --direct, give each call or pseudonym its own source address in this prefix
+    #[arg(long, value_name = "ADDRESS/LENGTH", requires = "direct")]
+    pub ipv6_prefix: Option<Ipv6Prefix>,
+    /// Enter Tor through this bridge, where Tor is blocked; may be repeated
+    #[arg(long, value_name = "LINE", conflicts_with_all = ["socks", "direct"])]
+    pub bridge: Vec<String>,
+    /// Further settings for the built-in Tor, in Arti's format
+    #[arg(long, value_name = "FILE", env = "GHOSTOR_TOR_CONFIG", hide_env_values = true)]
+    pub tor_config: Option<PathBuf>,
+    /// How long Tor may take over a connection, or make no progress in starting [default: 90s]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub tor_timeout: Option<Duration>,
 }
 
 #[derive(Subcommand)]
@@ -289,6 +306,9 @@ pub struct ServerRun {
     /// Where to listen [default: 127.0.0.1:7400]
     #[arg(long, value_name = "HOST:PORT")]
     pub listen: Option<Endpoint>,
+    /// Publish an onion service too, and make that the server's address
+    #[arg(long)]
+    pub onion: bool,
     /// The time between checkpoints [default: 15m]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub epoch: Option<Duration>,
@@ -310,6 +330,15 @@ fn parse_range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
     });
     ends.filter(|range| !range.is_empty())
         .ok_or("expected two byte positions in order, such as 0-99")
+}
+
+fn parse_linkability(text: &str) -> Result<Linkability, &'static str> {
+    match (text, text.strip_prefix("pseudonym:")) {
+        ("per-call" | "", _) => Ok(Linkability::PerCall),
+        ("per-object", _) => Ok(Linkability::PerObject),
+        (_, Some(name)) if !name.is_empty() => Ok(Linkability::Pseudonym(name.into())),
+        _ => Err("expected per-call, per-object or pseudonym:NAME"),
+    }
 }
 
 fn parse_pair(text: &str) -> Result<(String, String), &'static str> {

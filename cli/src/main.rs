@@ -4,10 +4,12 @@ mod args;
 mod commands;
 mod demo;
 mod input;
+mod log;
 mod output;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 use ghostor_sdk::Error;
@@ -19,8 +21,8 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(commands::run(cli));
-        // A read of standard input may never return.
-        runtime.shutdown_background();
+        // Tor saves its guards as its tasks are dropped, but a read of standard input may never end.
+        runtime.shutdown_timeout(Duration::from_secs(2));
         result
     });
     ExitCode::from(result.unwrap_or_else(|error| report(&error)) as u8)

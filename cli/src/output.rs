@@ -1,12 +1,16 @@
 //! Results go to standard output, and all else to standard error. Neither can drive a terminal.
 
 use std::io::{self, Write};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use ghostor_proto::text::Inert;
 use ghostor_sdk::Verdict;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
+
+/// So that a message is not written over a bar.
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -59,7 +63,7 @@ impl Output {
 
 pub fn tell(message: &str) {
     for line in message.lines() {
-        let _ = writeln!(io::stderr(), "{}", Inert(line));
+        let _ = BARS.suspend(|| writeln!(io::stderr(), "{}", Inert(line)));
     }
 }
 
@@ -92,7 +96,7 @@ fn bar(total: Option<u64>, template: &str) -> ProgressBar {
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
-    let bar = bar.with_style(style).with_finish(ProgressFinish::AndClear);
+    let bar = BARS.add(bar.with_style(style).with_finish(ProgressFinish::AndClear));
     if !bar.is_hidden() {
         bar.enable_steady_tick(Duration::from_millis(150));
     }

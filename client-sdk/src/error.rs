@@ -66,6 +66,23 @@ pub enum Error {
         /// What went wrong.
         cause: String,
     },
+    /// The home's SOCKS proxy is down, or is none. Nothing was sent any other way.
+    #[error("the SOCKS proxy at {proxy} does not work: {}. Is Tor running?", Inert(.cause))]
+    Proxy {
+        /// Where the proxy was sought.
+        proxy: Endpoint,
+        /// What went wrong.
+        cause: String,
+    },
+    /// The built-in Tor could not start, or has lost its network. Nothing was sent any other way.
+    #[error("{}", Inert(.0))]
+    Tor(String),
+    /// Something other than the pinned server answers at its address. It was sent no request.
+    #[error(
+        "what answers at {0} does not have the server's TLS key; the server has moved, or someone \
+         is in between"
+    )]
+    WrongTlsKey(Endpoint),
     /// The server turned the call down.
     #[error("the server turned the call down: {0}")]
     Rejected(Rejection),

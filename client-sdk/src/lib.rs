@@ -15,6 +15,10 @@
 //! # Ok(()) }
 //! ```
 //!
+//! Calls to another machine go through Tor, which is built in, each on a circuit of its own. See
+//! [`InitOptions`] for other ways, and [`Linkability`] to trade privacy for speed. Tor reports the
+//! progress of its start through `tracing`, under the target `ghostor_tor`.
+//!
 //! Every call checks what it can at once, and journals the server's signed answer in the user's
 //! home. Whether the server told everyone the same story is known when the epoch has ended:
 //! `ghostor-verifier` checks that, and [`User::verdict`] tells the result.
@@ -24,6 +28,7 @@ mod calls;
 mod error;
 #[expect(missing_docs, reason = "public only through `internal`")]
 mod home;
+mod linkability;
 mod options;
 mod results;
 mod transport;
@@ -31,10 +36,12 @@ mod user;
 
 pub use calls::Download;
 pub use error::Error;
+pub use ghostor_io::Ipv6Prefix;
 pub use ghostor_proto::{
     Access, Address, Endpoint, Epoch, Link, Metadata, ObjectId, ParseError, Rejection, ServerId,
     UserId, Version,
 };
+pub use linkability::Linkability;
 pub use options::{GetOptions, InitOptions, Options, PutOptions};
 pub use results::{Listing, Object, ObjectInfo, Stamp, Stamped, Verdict, Written};
 pub use user::User;

@@ -1,12 +1,15 @@
 //! Choices that most calls leave at their defaults.
 
 use std::ops::{Bound, Range, RangeBounds};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ghostor_io::Dialer;
+use ghostor_io::{Dialer, Ipv6Prefix};
 use ghostor_proto::{Endpoint, Metadata, Version};
 use zeroize::Zeroizing;
+
+use crate::home::Transport;
 
 /// How a home is used, for as long as it is open.
 #[derive(Clone)]
@@ -41,13 +44,12 @@ impl Options {
     }
 }
 
-/// What a new home is set up with.
+/// What a new home is set up with. By default, it reaches other machines through the built-in Tor.
 #[derive(Clone, Default)]
 pub struct InitOptions {
     pub(crate) phrase: Option<Zeroizing<String>>,
     pub(crate) ledger: Option<String>,
-    pub(crate) socks: Option<Endpoint>,
-    pub(crate) direct: bool,
+    pub(crate) transport: Transport,
     pub(crate) options: Options,
 }
 
@@ -63,14 +65,42 @@ impl InitOptions {
     }
 
     /// Sends all of the home's traffic through this SOCKS5 proxy, usually Tor's.
-    pub fn socks(self, proxy: Endpoint) -> Self {
-        Self { socks: Some(proxy), ..self }
+    pub fn socks(mut self, proxy: Endpoint) -> Self {
+        self.transport.socks = Some(proxy);
+        self
     }
 
-    /// Allows connections to other machines without a proxy. The server then sees this machine's IP
+    /// Connects without Tor to all but onion addresses. The server then sees this machine's IP
     /// address, and can tell from it who does what.
-    pub fn direct(self, direct: bool) -> Self {
-        Self { direct, ..self }
+    pub fn direct(mut self, direct: bool) -> Self {
+        self.transport.direct = direct;
+        self
+    }
+
+    /// Has direct connections come from random addresses in this prefix, one wherever Tor would use
+    /// one circuit. The server still sees the prefix.
+    pub fn ipv6_prefix(mut self, prefix: Ipv6Prefix) -> Self {
+        self.transport.ipv6_prefix = Some(prefix);
+        self
+    }
+
+    /// Adds a bridge, for a network that blocks Tor. `line` is as Tor's bridge service gives it.
+    pub fn bridge(mut self, line: &str) -> Self {
+        self.transport.tor.bridges.push(line.into());
+        self
+    }
+
+    /// Has the built-in Tor read further settings from this file, in Arti's format.
+    pub fn tor_config(mut self, file: impl Into<PathBuf>) -> Self {
+        self.transport.tor.config = Some(file.into());
+        self
+    }
+
+    /// How long Tor may take over a connection, or make no progress in starting. 90 seconds by
+    /// default.
+    pub fn tor_timeout(mut self, timeout: Duration) -> Self {
+        self.transport.tor.timeout = timeout;
+        self
     }
 
     /// The options to open the new home with.

@@ -1,13 +1,11 @@
 //! One call's line to the server: its own connection, its proof of work, and its retries.
 
-use std::io::ErrorKind;
-use std::sync::Arc;
 use std::time::Duration;
 
-use ghostor_io::{BodyReader, Connection, Dialer, ExchangeError, blocking};
+use ghostor_io::{BodyReader, Connection, DialError, ExchangeError, blocking};
+use ghostor_proto::Rejection;
 use ghostor_proto::wire::Call;
 use ghostor_proto::work::{Challenge, Puzzle, Work};
-use ghostor_proto::{Endpoint, Rejection};
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
@@ -23,7 +21,6 @@ pub type Body = BodyReader<Incoming>;
 /// Nothing on a line outlives its call, so nothing on it can link two calls.
 pub struct Line {
     connection: Connection,
-    endpoint: Endpoint,
     max_work_bits: u8,
     patience: Duration,
     has_connected: bool,
@@ -31,21 +28,8 @@ pub struct Line {
 }
 
 impl Line {
-    pub(crate) fn new(
-        dialer: Arc<dyn Dialer>,
-        endpoint: Endpoint,
-        max_work_bits: u8,
-        patience: Duration,
-    ) -> Self {
-        let connection = Connection::new(dialer, endpoint.clone());
-        Self {
-            connection,
-            endpoint,
-            max_work_bits,
-            patience,
-            has_connected: false,
-            challenge: None,
-        }
+    pub(crate) fn new(connection: Connection, max_work_bits: u8, patience: Duration) -> Self {
+        Self { connection, max_work_bits, patience, has_connected: false, challenge: None }
     }
 
     /// Every call can safely be sent twice, so a lost reply is simply asked for again.
@@ -90,10 +74,9 @@ impl Line {
         backoff: &mut Backoff,
     ) -> Result<()> {
         let may_pass = match &error {
+            ExchangeError::Dial(DialError::WrongKey) => false,
             // A server that was never there is reported at once; one that went away may restart.
-            ExchangeError::Dial(cause) => {
-                self.has_connected && cause.kind() != ErrorKind::PermissionDenied
-            }
+            ExchangeError::Dial(_) => self.has_connected,
             ExchangeError::Lost(_) | ExchangeError::Rejected(Rejection::Busy) => true,
             ExchangeError::Rejected(_) | ExchangeError::Garbled(_) => false,
         };
@@ -101,11 +84,15 @@ impl Line {
             self.connection.close();
             return Ok(());
         }
+        let endpoint = self.connection.endpoint().clone();
         Err(match error {
             ExchangeError::Rejected(rejection) => Error::Rejected(rejection),
             ExchangeError::Garbled(problem) => Error::BadReply(problem),
-            other => {
-                Error::Unreachable { endpoint: self.endpoint.clone(), cause: other.to_string() }
+            ExchangeError::Dial(DialError::Proxy { proxy, cause }) => Error::Proxy { proxy, cause },
+            ExchangeError::Dial(DialError::Tor(problem)) => Error::Tor(problem),
+            ExchangeError::Dial(DialError::WrongKey) => Error::WrongTlsKey(endpoint),
+            ExchangeError::Dial(DialError::Unreachable(cause)) | ExchangeError::Lost(cause) => {
+                Error::Unreachable { endpoint, cause }
             }
         })
     }

@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 
 use crate::error::{Error, Result};
 use crate::home::{self, Home};
-use crate::{InitOptions, Listing, Options, Stamp, Verdict};
+use crate::{InitOptions, Linkability, Listing, Options, Stamp, Verdict};
 
 const VERDICT_POLL: Duration = Duration::from_millis(250);
 
@@ -21,6 +21,7 @@ const VERDICT_POLL: Duration = Duration::from_millis(250);
 pub struct User {
     pub(crate) home: Home,
     pub(crate) keys: Arc<Keys>,
+    pub(crate) linkability: Linkability,
 }
 
 pub(crate) struct Keys {
@@ -44,8 +45,7 @@ impl User {
             Some(phrase) => Seed::from_phrase(phrase)?,
             None => Seed::generate(),
         };
-        home::create(home.as_ref(), address, seed, &options).await?;
-        Self::open_with(home, options.options).await
+        Self::of(home::create(home.as_ref(), address, seed, &options).await?).await
     }
 
     /// Opens the user in the folder `home`. Nothing is sent.
@@ -55,11 +55,29 @@ impl User {
 
     /// Like [`User::open`], with options.
     pub async fn open_with(home: impl AsRef<Path>, options: Options) -> Result<Self> {
-        let home = Home::open(home.as_ref(), options).await?;
+        Self::of(Home::open(home.as_ref(), options).await?).await
+    }
+
+    async fn of(home: Home) -> Result<Self> {
         let key_file = home.folder().join(home::KEY_FILE);
         let seed: Option<Seed> = blocking(move || files::load(&key_file)).await?;
         let seed = seed.ok_or_else(|| Error::NotInitialized(home.folder().into()))?;
-        Ok(Self { home, keys: Arc::new(Keys { exchange: seed.exchange_secret(), seed }) })
+        let keys = Arc::new(Keys { exchange: seed.exchange_secret(), seed });
+        Ok(Self { home, keys, linkability: Linkability::default() })
+    }
+
+    /// The same user, with calls that the server can link as far as `linkability` says.
+    ///
+    /// ```no_run
+    /// # async fn example(alice: ghostor_sdk::User) -> Result<(), ghostor_sdk::Error> {
+    /// let syncing = alice.with_linkability(ghostor_sdk::Linkability::Pseudonym("photos".into()));
+    /// syncing.get("photos/1").await?;
+    /// syncing.get("photos/2").await?; // On the same circuit, and so much sooner.
+    /// alice.get("chart").await?; // On a circuit of its own.
+    /// # Ok(()) }
+    /// ```
+    pub fn with_linkability(&self, linkability: Linkability) -> Self {
+        Self { linkability, ..self.clone() }
     }
 
     /// The id that others share objects to.

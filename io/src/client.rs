@@ -1,11 +1,11 @@
 //! One HTTP connection that sends the same bytes whoever uses it: no cookie, time or version, and
 //! no redirect or proxy variable is followed.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ghostor_proto::crypto::VerifyingKey;
 use ghostor_proto::wire::{Call, Envelope, frame};
 use ghostor_proto::work::Work;
 use ghostor_proto::{Endpoint, Format, Rejection};
@@ -19,16 +19,15 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::stream::time_allowed_for;
-use crate::{BodyReader, Dialer, ReadError};
+use crate::{BodyReader, DialError, Dialer, Label, ReadError, tls};
 
-/// Long enough for Tor to reach an onion service.
-const DIAL_TIMEOUT: Duration = Duration::from_secs(90);
+/// For the rest of an earlier answer to come in, before a new connection is made instead.
+const REUSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExchangeError {
-    /// Nothing was sent.
     #[error("{0}")]
-    Dial(io::Error),
+    Dial(DialError),
     /// The call may have been carried out.
     #[error("{0}")]
     Lost(String),
@@ -51,6 +50,8 @@ impl From<ReadError> for ExchangeError {
 pub struct Connection {
     dialer: Arc<dyn Dialer>,
     endpoint: Endpoint,
+    key: Option<VerifyingKey>,
+    label: Option<Label>,
     open: Option<Open>,
 }
 
@@ -61,8 +62,23 @@ struct Open {
 }
 
 impl Connection {
-    pub fn new(dialer: Arc<dyn Dialer>, endpoint: Endpoint) -> Self {
-        Self { dialer, endpoint, open: None }
+    /// Where TLS is used, the peer must hold `key`. `None` is only for asking it who it is.
+    pub fn new(dialer: Arc<dyn Dialer>, endpoint: Endpoint, key: Option<VerifyingKey>) -> Self {
+        Self { dialer, endpoint, key, label: None, open: None }
+    }
+
+    /// Without a label, each connection gets a circuit of its own.
+    pub fn labelled(self, label: Option<Label>) -> Self {
+        Self { label, ..self }
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    /// The address alone decides, so nothing on the path can talk a client out of it.
+    pub fn uses_tls(endpoint: &Endpoint) -> bool {
+        endpoint.loopback().is_none() && !endpoint.is_onion()
     }
 
     pub fn close(&mut self) {
@@ -92,7 +108,7 @@ impl Connection {
         let allowed = time_allowed_for(body.len());
         // The same name for everyone: how a user spells the address would tell users apart.
         let request = Request::post(path).header(HOST, "ghostor").body(Full::new(body));
-        let request = request.map_err(|error| ExchangeError::Dial(io::Error::other(error)))?;
+        let request = request.map_err(|error| ExchangeError::Garbled(error.to_string()))?;
         let sender = self.sender().await.map_err(ExchangeError::Dial)?;
         let response = timeout(allowed, sender.send_request(request))
             .await
@@ -114,15 +130,19 @@ impl Connection {
         })
     }
 
-    async fn sender(&mut self) -> io::Result<&mut SendRequest<Full<Bytes>>> {
+    async fn sender(&mut self) -> Result<&mut SendRequest<Full<Bytes>>, DialError> {
         if let Some(mut open) = self.open.take()
-            && matches!(timeout(DIAL_TIMEOUT, open.sender.ready()).await, Ok(Ok(())))
+            && matches!(timeout(REUSE_TIMEOUT, open.sender.ready()).await, Ok(Ok(())))
         {
             return Ok(&mut self.open.insert(open).sender);
         }
-        let stream = timeout(DIAL_TIMEOUT, self.dialer.dial(&self.endpoint)).await??;
-        let (sender, io) =
-            http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+        let label = self.label.unwrap_or_else(Label::unique);
+        let mut stream = self.dialer.dial(&self.endpoint, label).await?;
+        if Self::uses_tls(&self.endpoint) {
+            stream = tls::connect(stream, self.key).await?;
+        }
+        let started = http1::handshake(TokioIo::new(stream)).await;
+        let (sender, io) = started.map_err(|error| DialError::Unreachable(error.to_string()))?;
         let mut driver = JoinSet::new();
         driver.spawn(io);
         Ok(&mut self.open.insert(Open { sender, _driver: driver }).sender)

@@ -6,9 +6,12 @@ pub mod files;
 #[cfg(feature = "serve")]
 pub mod serve;
 mod stream;
+mod tls;
 
 pub use client::{Connection, ExchangeError};
-pub use dial::{Dialer, Duplex, Route};
+pub use dial::{
+    DialError, Dialer, Direct, Duplex, EmbeddedTor, Ipv6Prefix, Label, Route, Socks, TorSettings,
+};
 pub use stream::{BodyReader, ReadError};
 
 /// Runs disk or CPU work off the runtime's threads.

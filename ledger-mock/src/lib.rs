@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use axum::Router;
 use axum::body::Body;
 use axum::routing::post;
-use ghostor_io::serve::{self, Service};
+use ghostor_io::serve::{self, Door, Service};
 use ghostor_io::{BodyReader, blocking, files};
 use ghostor_ledger::mock::{Answer, Identify, Identity, Publish, Read, ReadReply};
 use ghostor_ledger::{Ledger, LedgerError, Page};
@@ -32,8 +32,9 @@ impl MockLedger {
 
     /// Runs a stand-alone ledger, and writes its URL to `folder/address` once it answers.
     pub async fn start(folder: &Path, listen: &Endpoint) -> io::Result<(Service, String)> {
-        let router = Self::open(folder)?.router();
-        let service = Service::start(serve::bind(listen).await?, router)?;
+        let ledger = Self::open(folder)?;
+        let door = Door { key: Some(ledger.0.key.clone()), ..Door::default() };
+        let service = Service::behind(door, serve::bind(listen).await?, ledger.router())?;
         let url = format!("http://{}", service.endpoint());
         files::write(&folder.join("address"), format!("{url}\n").as_bytes())?;
         Ok((service, url))

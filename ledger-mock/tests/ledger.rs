@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use ghostor_io::Route;
+use ghostor_io::Direct;
 use ghostor_io::serve::Service;
 use ghostor_ledger::{Ledger, LedgerError, Page, connect, identify};
 use ghostor_ledger_mock::MockLedger;
@@ -15,8 +15,9 @@ use ghostor_proto::{
 
 async fn start(folder: &Path) -> (Service, String, LedgerIdentity, Arc<dyn Ledger>) {
     let (service, url) = MockLedger::start(folder, &"127.0.0.1:0".parse().unwrap()).await.unwrap();
-    let identity = identify(&url, Arc::new(Route::LoopbackOnly)).await.unwrap();
-    let client = connect(&url, identity, Arc::new(Route::LoopbackOnly)).unwrap();
+    let identity = identify(&url, Arc::new(Direct::default())).await.unwrap();
+    let anyone = server_on(identity, &SigningKey::generate());
+    let client = connect(&url, anyone.descriptor(), Arc::new(Direct::default())).unwrap();
     (service, url, identity, client)
 }
 
@@ -104,6 +105,6 @@ async fn one_ledger_cannot_stand_in_for_another() {
 
     let published = ledger.publish(&server, &checkpoint(&server, &key, 0, 1)).await;
     assert_eq!(published, Err(LedgerError::WrongLedger));
-    let misled = connect(&url, elsewhere, Arc::new(Route::LoopbackOnly)).unwrap();
+    let misled = connect(&url, server.descriptor(), Arc::new(Direct::default())).unwrap();
     assert_eq!(misled.latest_final(server.id()).await, Err(LedgerError::WrongLedger));
 }

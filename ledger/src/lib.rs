@@ -8,10 +8,12 @@ pub mod mock;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ghostor_io::Dialer;
+use ghostor_io::{Connection, Dialer};
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::text::Inert;
-use ghostor_proto::{Checkpoint, Endpoint, Epoch, LedgerIdentity, ServerId, ServerIdentity};
+use ghostor_proto::{
+    Checkpoint, Descriptor, Endpoint, Epoch, LedgerIdentity, ServerId, ServerIdentity,
+};
 
 #[async_trait]
 pub trait Ledger: Send + Sync {
@@ -53,27 +55,28 @@ pub enum LedgerError {
     OutOfOrder(Epoch),
 }
 
-/// The ledger at `url`. Each of its answers is checked against `identity`.
+/// The ledger at `url`. Each of its answers is checked against the identity in `server`.
 pub fn connect(
     url: &str,
-    identity: LedgerIdentity,
+    server: &Descriptor,
     dialer: Arc<dyn Dialer>,
 ) -> Result<Arc<dyn Ledger>, LedgerError> {
-    match identity {
-        LedgerIdentity::Mock(key) | LedgerIdentity::Hosted(key) => {
-            Ok(Arc::new(mock::Client { dialer, endpoint: endpoint_of(url)?, key }))
-        }
-        _ => Err(LedgerError::WrongLedger),
-    }
+    let (key, tls_key) = match server.ledger {
+        LedgerIdentity::Mock(key) => (key, key),
+        LedgerIdentity::Hosted(key) => (key, server.signing_key),
+        _ => return Err(LedgerError::WrongLedger),
+    };
+    Ok(Arc::new(mock::Client { dialer, endpoint: endpoint_of(url)?, key, tls_key }))
 }
 
 /// Asks the ledger at `url` who it is, for the descriptor of a new server.
 pub async fn identify(url: &str, dialer: Arc<dyn Dialer>) -> Result<LedgerIdentity, LedgerError> {
-    let mock::Identity(key) = mock::call(dialer, endpoint_of(url)?, &mock::Identify).await?;
+    let mock::Identity(key) =
+        mock::call(Connection::new(dialer, endpoint_of(url)?, None), &mock::Identify).await?;
     Ok(LedgerIdentity::Mock(key))
 }
 
-fn endpoint_of(url: &str) -> Result<Endpoint, LedgerError> {
+pub fn endpoint_of(url: &str) -> Result<Endpoint, LedgerError> {
     let rest = url.trim().strip_prefix("http://").map(|rest| rest.trim_end_matches('/'));
     rest.and_then(|rest| rest.parse().ok()).ok_or_else(|| LedgerError::BadUrl(url.into()))
 }

@@ -64,6 +64,13 @@ pub(crate) struct Client {
     pub dialer: Arc<dyn Dialer>,
     pub endpoint: Endpoint,
     pub key: VerifyingKey,
+    pub tls_key: VerifyingKey,
+}
+
+impl Client {
+    fn connection(&self) -> Connection {
+        Connection::new(self.dialer.clone(), self.endpoint.clone(), Some(self.tls_key))
+    }
 }
 
 #[async_trait]
@@ -75,13 +82,13 @@ impl Ledger for Client {
     ) -> Result<(), LedgerError> {
         let publish =
             Publish { descriptor: server.descriptor().clone(), checkpoint: checkpoint.clone() };
-        let published = call(self.dialer.clone(), self.endpoint.clone(), &publish).await?;
+        let published = call(self.connection(), &publish).await?;
         published.into_result(checkpoint.claim().epoch)
     }
 
     async fn read(&self, server: ServerId, from: Epoch, most: u32) -> Result<Page, LedgerError> {
         let read = Read { server, from, most, nonce: ghostor_proto::crypto::random() };
-        let ReadReply(signed) = call(self.dialer.clone(), self.endpoint.clone(), &read).await?;
+        let ReadReply(signed) = call(self.connection(), &read).await?;
         match signed.verify(&self.key) {
             Ok(answer) if answer.question == read.digest() => Ok(answer.page.clone()),
             _ => Err(LedgerError::WrongLedger),
@@ -102,12 +109,11 @@ impl Published {
 }
 
 pub(crate) async fn call<C: Call>(
-    dialer: Arc<dyn Dialer>,
-    endpoint: Endpoint,
+    mut connection: Connection,
     call: &C,
 ) -> Result<C::Reply, LedgerError> {
-    match Connection::new(dialer, endpoint.clone()).exchange(call, None, &[]).await {
+    match connection.exchange(call, None, &[]).await {
         Ok((reply, _)) => Ok(reply),
-        Err(error) => Err(LedgerError::Unreachable(format!("{endpoint}: {error}"))),
+        Err(error) => Err(LedgerError::Unreachable(format!("{}: {error}", connection.endpoint()))),
     }
 }

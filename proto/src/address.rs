@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
 use crate::text::{ParseError, is_filler};
-use crate::{ObjectId, ServerId};
+use crate::{ObjectId, ServerId, onion};
 
 /// A host and a port. A name stays a name, so that a proxy can resolve it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,6 +33,11 @@ impl Endpoint {
         };
         ip.is_loopback().then_some(SocketAddr::new(ip, self.port))
     }
+
+    /// Whether the host is an onion service.
+    pub fn is_onion(&self) -> bool {
+        onion::key_part(&self.host).is_some()
+    }
 }
 
 impl From<SocketAddr> for Endpoint {
@@ -55,6 +60,9 @@ impl FromStr for Endpoint {
             None if (1..=253).contains(&host.len()) && host.chars().all(in_name) => host,
             _ => return Err(invalid("the host must be a name, an IPv4 address or [an IPv6 one]")),
         };
+        if onion::key_part(host).is_some_and(|key| !onion::is_sound(key)) {
+            return Err(ParseError::new("onion address", "a character is wrong or missing"));
+        }
         Ok(Self { host: host.into(), port })
     }
 }
@@ -135,7 +143,7 @@ mod tests {
 
     #[test]
     fn links_round_trip_and_are_not_addresses() {
-        for endpoint in ["example.onion:80", "127.0.0.1:7400", "[::1]:1"] {
+        for endpoint in ["example.org:80", "127.0.0.1:7400", "[::1]:1"] {
             let address =
                 Address { endpoint: endpoint.parse().unwrap(), server: ServerId(Hash([1; 32])) };
             let link = Link { address, object: SigningKey::generate().public().into() };
@@ -143,6 +151,21 @@ mod tests {
             assert_eq!(link.address.to_string().parse(), Ok(link.address.clone()));
             assert!(link.to_string().parse::<Address>().is_err());
             assert!(link.address.to_string().parse::<Link>().is_err());
+        }
+    }
+
+    #[test]
+    fn any_slip_in_an_onion_address_is_named() {
+        // The first example of Tor's rendezvous specification.
+        let name = "pg6mmjiyjmcrsslvykfwnntlaru7p5svn6y2ymmju6nubxndf4pscryd";
+        let parse = |host: &str| format!("{host}:1").parse::<Endpoint>();
+        for host in [format!("{name}.onion"), format!("www.{name}.ONION.")] {
+            assert!(parse(&host).unwrap().is_onion());
+        }
+        assert!(!parse("onion.example").unwrap().is_onion());
+        let slips = (0..name.len()).map(|at| format!("{}q{}.onion", &name[..at], &name[at + 1..]));
+        for host in slips.chain([format!("{}.onion", &name[1..]), "onion".into()]) {
+            assert!(parse(&host).unwrap_err().to_string().contains("onion address"), "{host}");
         }
     }
 

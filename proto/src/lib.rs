@@ -15,6 +15,7 @@ mod ids;
 mod manifest;
 pub mod map;
 mod name;
+mod onion;
 mod rejection;
 mod request;
 mod seed;

@@ -13,7 +13,8 @@ pub struct ParseError {
 }
 
 impl ParseError {
-    pub(crate) fn new(what: &'static str, reason: impl Into<String>) -> Self {
+    #[doc(hidden)]
+    pub fn new(what: &'static str, reason: impl Into<String>) -> Self {
         Self { what, reason: reason.into() }
     }
 }

@@ -5,10 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_io::{Route, blocking, files};
+use ghostor_io::{Dialer, Direct, EmbeddedTor, Route, blocking, files};
 use ghostor_ledger::Ledger;
 use ghostor_ledger_mock::MockLedger;
-use ghostor_proto::LedgerIdentity;
+use ghostor_proto::{Descriptor, LedgerIdentity};
 
 use crate::blobs::FileBlobs;
 use crate::identity::{Identity, StoredIdentity};
@@ -33,6 +33,7 @@ ghostor_proto::formats!(KeyFile = "server-key");
 pub struct Folder {
     pub parts: Parts,
     pub hosted_ledger: Option<MockLedger>,
+    pub tor: Arc<EmbeddedTor>,
     pub lock: File,
 }
 
@@ -41,9 +42,13 @@ pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error
     files::create_dir(folder)?;
     let lock = files::try_lock(&folder.join("lock"))?
         .ok_or_else(|| files::invalid(folder, "another server is running in this folder"))?;
+    let tor = Arc::new(EmbeddedTor::new(folder, &settings.tor()?)?);
+    // An onion service does not show its ledger where it is, either.
+    let direct = (!settings.onion).then(Direct::default);
+    let dialer = Arc::new(Route { tor: tor.clone(), direct });
     let (identity, engine) = match load(folder)? {
         Some(found) => found,
-        None => set_up(folder, &settings).await?,
+        None => set_up(folder, &settings, dialer.clone()).await?,
     };
     let descriptor = identity.public.descriptor();
     if settings.records.is_some_and(|wanted| wanted != engine) {
@@ -53,12 +58,12 @@ pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error
         let fixed = descriptor.token_bytes;
         return Err(Error::setup(format!("this server's `token_bytes` is {fixed}, for good")));
     }
-    let (ledger, hosted_ledger) = open_ledger(folder, descriptor.ledger, &mut settings)?;
+    let (ledger, hosted_ledger) = open_ledger(folder, descriptor, &mut settings, dialer)?;
     let records_path = folder.join(RECORDS);
     let records = blocking(move || store::open(engine, &records_path)).await?;
     let blobs = Arc::new(FileBlobs::open(&folder.join("content"))?);
     let parts = Parts { identity: Arc::new(identity), settings, records, blobs, ledger };
-    Ok(Folder { parts, hosted_ledger, lock })
+    Ok(Folder { parts, hosted_ledger, tor, lock })
 }
 
 /// Called once the ledger has been checked, so that a wrong URL is not kept.
@@ -77,12 +82,16 @@ fn load(folder: &Path) -> Result<Option<(Identity, Engine)>, Error> {
     Ok(Some((Identity::restore(&identity).ok_or_else(damaged)?, engine)))
 }
 
-async fn set_up(folder: &Path, settings: &Settings) -> Result<(Identity, Engine), Error> {
+async fn set_up(
+    folder: &Path,
+    settings: &Settings,
+    dialer: Arc<dyn Dialer>,
+) -> Result<(Identity, Engine), Error> {
     if folder.join(RECORDS).exists() {
         return Err(files::invalid(folder, "it holds records, but server.key is missing").into());
     }
     let ledger = match &settings.ledger {
-        Some(url) => ghostor_ledger::identify(url, Arc::new(Route::Direct)).await?,
+        Some(url) => ghostor_ledger::identify(url, dialer).await?,
         None => LedgerIdentity::Hosted(MockLedger::open(&folder.join(HOSTED_LEDGER))?.key()),
     };
     let token_bytes = settings.token_bytes.unwrap_or(DEFAULT_TOKEN_BYTES);
@@ -96,10 +105,11 @@ async fn set_up(folder: &Path, settings: &Settings) -> Result<(Identity, Engine)
 
 fn open_ledger(
     folder: &Path,
-    identity: LedgerIdentity,
+    server: &Descriptor,
     settings: &mut Settings,
+    dialer: Arc<dyn Dialer>,
 ) -> Result<(Arc<dyn Ledger>, Option<MockLedger>), Error> {
-    if let LedgerIdentity::Hosted(_) = identity {
+    if server.ledger.is_hosted() {
         if settings.ledger.is_some() {
             return Err(Error::setup(
                 "this server hosts its own ledger, and its ledger is part of its identity; leave \
@@ -116,5 +126,5 @@ fn open_ledger(
             .to_string(),
     };
     let url = settings.ledger.insert(url.trim().into());
-    Ok((ghostor_ledger::connect(url, identity, Arc::new(Route::Direct))?, None))
+    Ok((ghostor_ledger::connect(url, server, dialer)?, None))
 }

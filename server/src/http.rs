@@ -96,7 +96,7 @@ impl Handle for Describe {
 
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
         let descriptor = node.identity.public.descriptor().clone();
-        Ok(answer(&Description { descriptor, ledger_url: node.settings.ledger.clone() }))
+        Ok(answer(&Description { descriptor, ledger_url: node.settings.suggested_ledger() }))
     }
 }
 

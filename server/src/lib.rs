@@ -23,6 +23,7 @@ mod http;
 mod identity;
 mod node;
 mod objects;
+mod onion;
 mod server;
 mod settings;
 mod store;

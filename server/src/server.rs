@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use ghostor_io::files;
-use ghostor_io::serve::{self, Service};
-use ghostor_proto::{Address, Epoch};
+use ghostor_io::serve::{self, Door, Service};
+use ghostor_proto::{Address, Endpoint, Epoch};
 use tokio::task::JoinSet;
 
 use crate::folder::{self, Folder};
 use crate::node::Node;
-use crate::{Error, Settings, admin, epochs, garbage, http};
+use crate::{Error, Settings, admin, epochs, garbage, http, onion};
 
 /// A running server.
 pub struct Server {
@@ -26,7 +26,7 @@ impl Server {
     /// Serves from `data`, setting it up on first use. Once ready, writes `data/address`.
     pub async fn start(data: &Path, settings: Settings) -> Result<Self, Error> {
         settings.validate()?;
-        let Folder { parts, hosted_ledger, lock } = folder::open(data, settings).await?;
+        let Folder { parts, hosted_ledger, tor, lock } = folder::open(data, settings).await?;
         // Scripts wait for this file, so one left by a crash must not tell them "ready".
         let address_file = data.join("address");
         files::remove(&address_file)?;
@@ -41,14 +41,29 @@ impl Server {
         }
 
         let listener = serve::bind(&node.settings.listen).await?;
+        let mut door = Door {
+            key: Some(node.identity.signing.clone()),
+            allow_plaintext: node.settings.allow_plaintext,
+            max_connections: 4096,
+            ..Door::default()
+        };
+        let mut advertised = node.settings.advertise.clone();
+        if node.settings.onion {
+            let (endpoint, visitors) = onion::publish(&tor).await?;
+            (advertised, door.visitors) = (Some(endpoint), visitors);
+        }
         let mut chores = JoinSet::new();
         chores.spawn(admin::Socket::bind(data)?.serve(node.clone()));
         chores.spawn(epochs::close_on_time(node.clone()));
         chores.spawn(epochs::keep_publishing(node.clone()));
         chores.spawn(garbage::keep_collecting(node.clone()));
-        let service = Service::start(listener, router)?;
+        let service = Service::behind(door, listener, router)?;
 
-        let endpoint = node.settings.advertise.clone().unwrap_or_else(|| service.endpoint());
+        let endpoint = advertised.unwrap_or_else(|| service.endpoint());
+        if node.settings.onion {
+            onion::wait_until_reachable(tor, &endpoint).await;
+        }
+        warn_of_unreachable_ledger(&node.settings, &endpoint);
         let address = Address { endpoint, server: node.id() };
         files::write(&address_file, format!("{address}\n").as_bytes())?;
         Ok(Self { node, address, service, chores, _lock: lock })
@@ -71,5 +86,12 @@ impl Server {
         let closed = self.node.store.closed();
         drop(self.node);
         closed.await;
+    }
+}
+
+fn warn_of_unreachable_ledger(settings: &Settings, server: &Endpoint) {
+    let ledger = settings.suggested_ledger().and_then(|url| ghostor_ledger::endpoint_of(&url).ok());
+    if ledger.is_some_and(|ledger| ledger.loopback().is_some()) && server.loopback().is_none() {
+        tracing::warn!("users cannot reach a ledger on loopback; set `advertise_ledger`");
     }
 }

@@ -2,12 +2,12 @@
 
 use std::fmt::Display;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_io::files;
+use ghostor_io::{TorSettings, files};
 use ghostor_proto::content::{MAX_CONTENT_BYTES, PART_BYTES};
 use ghostor_proto::{Endpoint, MAX_SLOTS, Policy, Price};
 use serde::{Deserialize, Deserializer};
@@ -28,12 +28,25 @@ pub struct Settings {
     /// The host and port to put in the server's address, if users reach it somewhere else.
     #[serde(deserialize_with = "some_parsed")]
     pub advertise: Option<Endpoint>,
+    /// Publishes an onion service, and makes that the server's address.
+    pub onion: bool,
+    /// Bridges for the built-in Tor, as Tor's bridge service gives them.
+    pub bridges: Vec<String>,
+    /// A file of further settings for the built-in Tor, in Arti's format.
+    pub tor_config: Option<PathBuf>,
+    /// How long the built-in Tor may take over a connection, or make no progress in starting.
+    #[serde(deserialize_with = "duration")]
+    pub tor_timeout: Duration,
+    /// Lets other machines connect without TLS, for a stand-alone `tor` in another container.
+    pub allow_plaintext: bool,
     /// The time between checkpoints.
     #[serde(deserialize_with = "duration")]
     pub epoch: Duration,
     /// The ledger's URL, remembered from one start to the next. A server first started without one
     /// hosts a mock ledger itself.
     pub ledger: Option<String>,
+    /// The ledger URL to suggest to users, if they reach the ledger somewhere else.
+    pub advertise_ledger: Option<String>,
     /// The record store, fixed at the first start.
     #[serde(deserialize_with = "some_parsed")]
     pub records: Option<Engine>,
@@ -60,8 +73,14 @@ impl Default for Settings {
         Self {
             listen: SocketAddr::from((Ipv4Addr::LOCALHOST, 7400)).into(),
             advertise: None,
+            onion: false,
+            bridges: Vec::new(),
+            tor_config: None,
+            tor_timeout: TorSettings::default().timeout,
+            allow_plaintext: false,
             epoch: Duration::from_secs(15 * 60),
             ledger: None,
+            advertise_ledger: None,
             records: None,
             token_bytes: None,
             max_object_bytes: MAX_CONTENT_BYTES,
@@ -86,9 +105,11 @@ impl Settings {
             true => Ok(()),
             false => Err(Error::setup(format!("bad setting: {rule}"))),
         };
-        let durations = [self.epoch, self.grace, self.staging_expiry];
+        let durations = [self.epoch, self.grace, self.staging_expiry, self.tor_timeout];
         require(self.epoch >= Duration::from_millis(100), "`epoch` must be 100ms or more")?;
         require(durations.iter().all(|d| *d <= LONGEST_DURATION), "no duration may exceed a year")?;
+        require(!self.onion || self.advertise.is_none(), "`advertise` does not go with `onion`")?;
+        self.advertise_ledger.as_deref().map(ghostor_ledger::endpoint_of).transpose()?;
         let bits = self.work_bits.max(self.token_work_bits);
         require(bits <= MAX_WORK_BITS, "`work_bits` and `token_work_bits` must be 32 or less")?;
         let fits = (1..=MAX_CONTENT_BYTES).contains(&self.max_object_bytes);
@@ -96,6 +117,15 @@ impl Settings {
         let buys_a_part = self.token_bytes.is_none_or(|bytes| bytes >= PART_BYTES as u64);
         require(buys_a_part, "`token_bytes` must be 4194304 (4 MiB) or more")?;
         require(self.calm_calls_per_second > 0, "`calm_calls_per_second` must be above 0")
+    }
+
+    pub(crate) fn tor(&self) -> std::io::Result<TorSettings> {
+        let config = self.tor_config.as_ref().map(std::path::absolute).transpose()?;
+        Ok(TorSettings { bridges: self.bridges.clone(), config, timeout: self.tor_timeout })
+    }
+
+    pub(crate) fn suggested_ledger(&self) -> Option<String> {
+        self.advertise_ledger.clone().or_else(|| self.ledger.clone())
     }
 
     pub(crate) fn policy(&self) -> Policy {

@@ -1,49 +1,24 @@
 //! What a server can find out from its folder, its log and its traffic.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::sync::{Arc, Mutex};
 
 use ghostor_proto::Seed;
 use ghostor_sdk::{Address, ObjectId, UserId};
 
 use crate::support::process::Cluster;
+use crate::support::tap::{Recording, listen, relay};
 use crate::support::{files_under, noise};
-
-type Recordings = Arc<Mutex<Vec<Arc<Mutex<Vec<u8>>>>>>;
-
-/// Joins two sockets, and records each direction by itself.
-fn relay(client: TcpStream, server: TcpStream, recordings: &Recordings) {
-    let directions = [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)];
-    for (mut from, mut to) in directions {
-        let recording = Arc::<Mutex<Vec<u8>>>::default();
-        recordings.lock().unwrap().push(recording.clone());
-        std::thread::spawn(move || {
-            let mut buffer = vec![0; 1 << 16];
-            while let Ok(count @ 1..) = from.read(&mut buffer) {
-                recording.lock().unwrap().extend(&buffer[..count]);
-                let _ = to.write_all(&buffer[..count]);
-            }
-            let _ = to.shutdown(Shutdown::Write);
-        });
-    }
-}
-
-/// Listens on loopback, and returns where.
-fn listen(mut accept: impl FnMut(TcpStream) + Send + 'static) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let place = listener.local_addr().unwrap().to_string();
-    std::thread::spawn(move || listener.incoming().for_each(|client| accept(client.unwrap())));
-    place
-}
 
 #[test]
 fn no_plaintext_name_or_user_reaches_the_server() {
     let mut cluster = Cluster::start();
     let (recordings, server) =
-        (Recordings::default(), cluster.address.endpoint.loopback().unwrap());
+        (Arc::<Mutex<Vec<Recording>>>::default(), cluster.address.endpoint.loopback().unwrap());
     let sink = recordings.clone();
-    let tap = listen(move |client| relay(client, TcpStream::connect(server).unwrap(), &sink));
+    let tap = listen(move |client| {
+        sink.lock().unwrap().extend(relay(client, TcpStream::connect(server).unwrap()))
+    });
     let tapped = Address { endpoint: tap.parse().unwrap(), ..cluster.address.clone() }.to_string();
     let people = ["alice", "doctor", "insurer"].map(|name| cluster.home(name));
     people.iter().for_each(|person| drop(person.ok(&["init", &tapped])));
@@ -92,61 +67,4 @@ fn no_plaintext_name_or_user_reaches_the_server() {
             assert!(!holds(secret), "the {place} holds {}", String::from_utf8_lossy(secret));
         }
     }
-}
-
-/// Reads a SOCKS5 request with a login. Returns the login, and the host if it came as a name.
-fn socks_handshake(client: &mut TcpStream) -> (Vec<u8>, Option<String>, u16) {
-    fn take(client: &mut TcpStream, count: usize) -> Vec<u8> {
-        let mut bytes = vec![0; count];
-        client.read_exact(&mut bytes).unwrap();
-        bytes
-    }
-    fn counted(client: &mut TcpStream) -> Vec<u8> {
-        let count = take(client, 1)[0];
-        take(client, count.into())
-    }
-    take(client, 1);
-    assert!(counted(client).contains(&2));
-    client.write_all(&[5, 2]).unwrap();
-    take(client, 1);
-    let (login, _password) = (counted(client), counted(client));
-    client.write_all(&[1, 0]).unwrap();
-    let name = match take(client, 4)[3] {
-        3 => Some(String::from_utf8(counted(client)).unwrap()),
-        _ => take(client, 4).first().and(None),
-    };
-    let port = u16::from_be_bytes(take(client, 2).try_into().unwrap());
-    client.write_all(&[5, 0, 0, 1, 0, 0, 0, 0, 0, 0]).unwrap();
-    (login, name, port)
-}
-
-#[test]
-fn a_proxy_gets_every_connection_with_its_name_and_its_own_login() {
-    let cluster = Cluster::start();
-    let seen = Arc::new(Mutex::new(Vec::new()));
-    let log = seen.clone();
-    let proxy = listen(move |mut client| {
-        let (login, name, port) = socks_handshake(&mut client);
-        log.lock().unwrap().push((login, name, port));
-        relay(client, TcpStream::connect(("127.0.0.1", port)).unwrap(), &Recordings::default());
-    });
-    // No resolver knows this name, so it works only if it reaches the proxy as it is.
-    let port = cluster.address.endpoint.port();
-    let address = format!("ghostor://hidden.invalid:{port}/{}", cluster.address.server);
-    let alice = cluster.home("alice");
-    alice.run(&["init", &address]).fails_with("--socks");
-    alice.ok(&["init", &address, "--socks", &proxy]);
-    alice.put("chart", "x");
-    alice.put("scan", "y");
-    assert_eq!(alice.ok(&["get", "chart"]), "x");
-    cluster.close_epoch();
-    alice.ok(&["verify"]);
-
-    let seen = seen.lock().unwrap();
-    let (to_server, to_ledger): (Vec<_>, Vec<_>) = seen.iter().partition(|(.., to)| *to == port);
-    assert_eq!(to_server.len(), 7, "init, tokens, two puts, get, and each object to verify");
-    assert!(to_server.iter().all(|(_, name, _)| name.as_deref() == Some("hidden.invalid")));
-    assert!(to_ledger.len() >= 2, "init and verify read the ledger");
-    let logins: std::collections::HashSet<_> = seen.iter().map(|(login, ..)| login).collect();
-    assert_eq!(logins.len(), seen.len());
 }

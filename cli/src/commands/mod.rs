@@ -13,8 +13,8 @@ use ghostor_sdk::{Options, User};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::{Cli, Command, Global, ProofCommand, ServerCommand, VerifierCommand};
-use crate::demo;
 use crate::output::{Exit, Output};
+use crate::{demo, log};
 
 pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
     let output = Output { json: global.json };
@@ -27,6 +27,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
     if is_service {
         return dispatch(command, &global, output).await;
     }
+    log::show_progress_of_tor();
     // Dropping a command removes its half-written files, which dying of the signal would not.
     let stop = stop_signal()?;
     tokio::select! {
@@ -41,7 +42,8 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
         Command::Init(args) => user::init(&home(global)?, args, output).await?,
         Command::User(command) => {
             let options = Options::default().salvage(global.salvage);
-            user::run(&User::open_with(home(global)?, options).await?, command, output).await?;
+            let user = User::open_with(home(global)?, options).await?;
+            user::run(&user.with_linkability(global.linkability.clone()), command, output).await?;
         }
         Command::Verify { wait, limits } => {
             return verify::once(&home(global)?, wait, &limits, output).await;
@@ -79,13 +81,4 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
             _ = interrupt.recv() => {}
         }
     })
-}
-
-/// For the commands that run until they are stopped.
-fn log_to_standard_error() {
-    use tracing_subscriber::filter::{LevelFilter, Targets};
-    use tracing_subscriber::prelude::*;
-    let ours = Targets::new().with_target("ghostor", LevelFilter::INFO);
-    let log = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-    tracing_subscriber::registry().with(log).with(ours).init();
 }

@@ -8,21 +8,27 @@ use ghostor_sdk::Endpoint;
 use ghostor_server::{Server, Settings};
 use serde_json::json;
 
-use super::{log_to_standard_error, stop_signal};
+use super::stop_signal;
 use crate::args::ServerRun;
+use crate::log::log_to_standard_error;
 use crate::output::{Output, spinner};
 
 pub async fn serve(args: ServerRun, output: Output) -> Result<()> {
     let mut settings =
         args.config.as_deref().map(Settings::from_file).transpose()?.unwrap_or_default();
     settings.listen = args.listen.unwrap_or(settings.listen);
+    settings.onion |= args.onion;
     settings.epoch = args.epoch.unwrap_or(settings.epoch);
     settings.ledger = args.ledger.or(settings.ledger);
     settings.records = args.records.or(settings.records);
 
     log_to_standard_error();
-    let stop = stop_signal()?;
-    let server = Server::start(&args.data, settings).await?;
+    let mut stop = std::pin::pin!(stop_signal()?);
+    let server = tokio::select! {
+        started = Server::start(&args.data, settings) => started?,
+        // Tor may take minutes, and a start is safe to cut short at any point.
+        () = &mut stop => return Ok(()),
+    };
     let address = server.address().to_string();
     output.result(json!({ "address": address }), [&address])?;
     stop.await;

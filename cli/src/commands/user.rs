@@ -27,6 +27,16 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
     if let Some(proxy) = args.socks {
         options = options.socks(proxy);
     }
+    if let Some(prefix) = args.ipv6_prefix {
+        options = options.ipv6_prefix(prefix);
+    }
+    if let Some(file) = args.tor_config {
+        options = options.tor_config(file);
+    }
+    if let Some(timeout) = args.tor_timeout {
+        options = options.tor_timeout(timeout);
+    }
+    options = args.bridge.iter().fold(options, |options, line| options.bridge(line));
     let user = User::init_with(home, &address, options).await?;
 
     if args.recover.is_none() {
@@ -35,7 +45,8 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
         );
     }
     if args.direct {
-        tell("warning: the server sees your IP address, and can tell from it who does what");
+        let seen = if args.ipv6_prefix.is_some() { "IPv6 prefix" } else { "IP address" };
+        tell(&format!("warning: the server sees your {seen}, and can tell from it who does what"));
     }
     match (user.ledger_url(), &args.ledger) {
         (None, _) => tell(HOSTED_LEDGER_WARNING),

@@ -8,9 +8,10 @@ use ghostor_sdk::ObjectId;
 use ghostor_verifier::{Alarm, Daemon, ObjectStatus, Report, Verdict, Verifier};
 use serde_json::json;
 
+use super::stop_signal;
 use super::user::HOSTED_LEDGER_WARNING;
-use super::{log_to_standard_error, stop_signal};
 use crate::args::{VerifierCommand, VerifierRun, VerifyLimits};
+use crate::log::log_to_standard_error;
 use crate::output::{Exit, Output, spinner, tell};
 
 pub async fn once(home: &Path, wait: bool, limits: &VerifyLimits, output: Output) -> Result<Exit> {

@@ -52,7 +52,9 @@ impl Story {
     /// Returns the offence that was proven.
     async fn tell(&mut self, record: &[u8]) -> Result<&'static str> {
         let (ledger, server) = (self.stage.ledger_url.clone(), self.stage.address.endpoint.clone());
-        self.say(format!("A ledger runs at {ledger} and a server at {server}, on loopback only."))?;
+        self.say(format!(
+            "A ledger runs at {ledger} and a server at {server}, on loopback and without Tor."
+        ))?;
         let alice = self.stage.user("alice").await?;
         let doctor = self.stage.user("doctor").await?;
         let insurer = self.stage.user("insurer").await?;

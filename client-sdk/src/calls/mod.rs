@@ -56,7 +56,7 @@ impl Call {
         };
         Ok(Self {
             known: user.home.knowledge(object).await?,
-            line: user.home.line(),
+            line: user.home.labelled_line(user.linkability.label(&user.home, object).await?),
             user: user.clone(),
             notes: Notes::default(),
             contradiction: None,

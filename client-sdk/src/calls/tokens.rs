@@ -33,15 +33,6 @@ impl User {
         self.token_balance().await
     }
 
-    /// Stocks an empty wallet before a write, since a pause in mid-call would show the server that
-    /// it was empty. The write may need no token, so a failure here is not the write's.
-    pub(super) async fn stock_wallet(&self) -> Result<()> {
-        if self.token_balance().await? == 0 {
-            let _ = self.fetch_batch().await;
-        }
-        Ok(())
-    }
-
     /// A lost reply is asked for again with the same batch, but a batch is never kept for a later
     /// call: by failing it each time, a server could make it a cookie.
     async fn fetch_batch(&self) -> Result<()> {
@@ -89,6 +80,18 @@ impl CarriesTokens for Stage {
 }
 
 impl Call {
+    /// Stocks an empty wallet before a write, since a pause in mid-call would show the server that
+    /// it was empty. The write may need no token, so the server's refusal does not end it.
+    pub(super) async fn stock_wallet(&self) -> Result<()> {
+        if self.user.token_balance().await? > 0 {
+            return Ok(());
+        }
+        match self.user.fetch_batch().await {
+            Err(no_way_out @ (Error::Tor(_) | Error::Proxy { .. })) => Err(no_way_out),
+            _ => Ok(()),
+        }
+    }
+
     /// The tokens that `bill` lacks.
     pub(super) async fn tokens_for(&mut self, bill: Bill) -> Result<Vec<Token>> {
         let lacking = self.price(bill).saturating_sub(bill.credit.0);

@@ -4,6 +4,7 @@ mod alarms;
 mod catalog;
 mod database;
 mod journal;
+mod network;
 mod settings;
 mod setup;
 mod uploads;
@@ -13,7 +14,7 @@ mod watch;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ghostor_io::{Dialer, blocking, files};
+use ghostor_io::{Label, blocking, files};
 use ghostor_ledger::Ledger;
 use ghostor_proto::{Address, Descriptor, ServerIdentity};
 
@@ -21,6 +22,7 @@ pub use alarms::{Alarm, Cause, NewAlarm};
 pub use database::unix_time;
 pub use journal::{Evidence, JournalRow};
 pub(crate) use journal::{Knowledge, Notes};
+pub(crate) use settings::Transport;
 pub(crate) use setup::create;
 pub(crate) use uploads::{Begun, UploadRecord};
 pub use watch::{LedgerMark, Settlement, Watched};
@@ -29,6 +31,7 @@ use crate::Options;
 use crate::error::{Error, Result};
 use crate::transport::Line;
 use database::Database;
+use network::Network;
 use settings::Settings;
 
 pub(crate) const KEY_FILE: &str = "user.key";
@@ -46,12 +49,6 @@ struct Opened {
     database: Database,
 }
 
-/// The one way out: server, tokens and ledger are all reached through the same dialer.
-struct Network {
-    settings: Settings,
-    options: Options,
-}
-
 impl Home {
     pub async fn open(folder: &Path, options: Options) -> Result<Self> {
         let folder = folder.to_owned();
@@ -65,11 +62,15 @@ impl Home {
                 let problem = format!("`server` must name the pinned server, {}", server.id());
                 return Err(files::invalid(&settings_file, problem).into());
             }
-            let database = Database::open(&folder.join(DATABASE_FILE))?;
-            let network = Network { settings, options };
-            Ok(Self(Arc::new(Opened { folder, server, network, database })))
+            let network = Network::new(&folder, settings, options)?;
+            Self::around(folder, server, network)
         })
         .await
+    }
+
+    fn around(folder: PathBuf, server: ServerIdentity, network: Network) -> Result<Self> {
+        let database = Database::open(&folder.join(DATABASE_FILE))?;
+        Ok(Self(Arc::new(Opened { folder, server, network, database })))
     }
 
     pub fn folder(&self) -> &Path {
@@ -84,12 +85,17 @@ impl Home {
         &self.0.network.settings.server
     }
 
+    /// A line that shares its circuit with nothing.
     pub fn line(&self) -> Line {
-        self.0.network.line()
+        self.labelled_line(None)
+    }
+
+    pub(crate) fn labelled_line(&self, label: Option<Label>) -> Line {
+        self.0.network.line(Some(self.server().descriptor()), label)
     }
 
     pub fn ledger(&self) -> Result<Arc<dyn Ledger>> {
-        self.0.network.ledger(self.server())
+        self.0.network.ledger(self.server().descriptor())
     }
 
     pub(crate) fn ledger_url(&self) -> Option<&str> {
@@ -98,23 +104,5 @@ impl Home {
 
     pub(crate) fn is_salvaging(&self) -> bool {
         self.0.network.options.salvage
-    }
-}
-
-impl Network {
-    fn dialer(&self) -> Arc<dyn Dialer> {
-        self.options.dialer.clone().unwrap_or_else(|| Arc::new(self.settings.route.clone()))
-    }
-
-    fn line(&self) -> Line {
-        let endpoint = self.settings.server.endpoint.clone();
-        Line::new(self.dialer(), endpoint, self.settings.max_work_bits, self.options.patience)
-    }
-
-    fn ledger(&self, server: &ServerIdentity) -> Result<Arc<dyn Ledger>> {
-        let hosted = || format!("http://{}", self.settings.server.endpoint);
-        let url = self.settings.ledger.clone().unwrap_or_else(hosted);
-        ghostor_ledger::connect(&url, server.descriptor().ledger, self.dialer())
-            .map_err(Error::ledger)
     }
 }

@@ -1,22 +1,48 @@
 //! `settings.toml`: the part of a home that a user may edit, say when the server moves.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use ghostor_io::{Route, files};
-use ghostor_proto::Address;
+use ghostor_io::{Ipv6Prefix, TorSettings, files};
+use ghostor_proto::{Address, Endpoint};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: i64 = 1;
 /// About half a minute of one core.
 pub const DEFAULT_MAX_WORK_BITS: u8 = 28;
+const LONGEST_TIMEOUT_SECONDS: u64 = 3600;
 
 pub struct Settings {
     pub server: Address,
     /// `None` if the server hosts the ledger.
     pub ledger: Option<String>,
-    pub route: Route,
+    pub transport: Transport,
     pub max_work_bits: u8,
+}
+
+/// Embedded Tor, unless something else is set.
+#[derive(Clone, Default)]
+pub struct Transport {
+    /// Wins over `direct`: given both, the safe choice is the one to make.
+    pub socks: Option<Endpoint>,
+    pub direct: bool,
+    pub ipv6_prefix: Option<Ipv6Prefix>,
+    pub tor: TorSettings,
+}
+
+impl Transport {
+    /// A user who set something for safety's sake must learn that it would do nothing.
+    pub fn validate(&self) -> Result<(), &'static str> {
+        if !self.tor.bridges.is_empty() && (self.direct || self.socks.is_some()) {
+            Err("`bridges` are for the built-in Tor, and do not go with `socks` or `direct`")
+        } else if self.ipv6_prefix.is_some() && (!self.direct || self.socks.is_some()) {
+            Err("`ipv6_prefix` is only for `direct` connections")
+        } else if !(1..=LONGEST_TIMEOUT_SECONDS).contains(&self.tor.timeout.as_secs()) {
+            Err("`tor_timeout` must be from 1s to 1h")
+        } else {
+            Ok(())
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -28,6 +54,11 @@ struct File {
     socks: Option<String>,
     #[serde(default)]
     direct: bool,
+    ipv6_prefix: Option<String>,
+    #[serde(default)]
+    bridges: Vec<String>,
+    tor_config: Option<PathBuf>,
+    tor_timeout: Option<String>,
     max_work_bits: Option<u8>,
 }
 
@@ -37,15 +68,17 @@ impl Settings {
     }
 
     pub fn save(&self, path: &Path) -> io::Result<()> {
+        let Transport { socks, direct, ipv6_prefix, tor } = self.transport.clone();
         let file = File {
             format: FORMAT,
             server: self.server.to_string(),
             ledger: self.ledger.clone(),
-            socks: match &self.route {
-                Route::Socks(proxy) => Some(proxy.to_string()),
-                _ => None,
-            },
-            direct: self.route == Route::Direct,
+            socks: socks.map(|proxy| proxy.to_string()),
+            direct,
+            ipv6_prefix: ipv6_prefix.map(|prefix| prefix.to_string()),
+            bridges: tor.bridges,
+            tor_config: tor.config,
+            tor_timeout: Some(humantime::format_duration(tor.timeout).to_string()),
             max_work_bits: Some(self.max_work_bits),
         };
         files::write(path, toml::to_string(&file).map_err(io::Error::other)?.as_bytes())
@@ -58,16 +91,24 @@ impl Settings {
             return Err(format!("this home has format version {newer}; upgrade Ghostor").into());
         }
         let file: File = toml::from_str(text)?;
+        let timeout = file.tor_timeout.map(|text| humantime::parse_duration(text.trim()));
+        let timeout = timeout.transpose().map_err(|error| format!("`tor_timeout`: {error}"))?;
+        let transport = Transport {
+            socks: file.socks.map(|proxy| proxy.parse()).transpose()?,
+            direct: file.direct,
+            ipv6_prefix: file.ipv6_prefix.map(|prefix| prefix.parse()).transpose()?,
+            tor: TorSettings {
+                bridges: file.bridges,
+                config: file.tor_config,
+                timeout: timeout.unwrap_or(TorSettings::default().timeout),
+            },
+        };
+        transport.validate()?;
         Ok(Self {
             server: file.server.parse()?,
             ledger: file.ledger,
-            route: route(file.socks.map(|proxy| proxy.parse()).transpose()?, file.direct),
+            transport,
             max_work_bits: file.max_work_bits.unwrap_or(DEFAULT_MAX_WORK_BITS),
         })
     }
-}
-
-/// A proxy wins: given both, the safe choice is the one to make.
-pub fn route(socks: Option<ghostor_proto::Endpoint>, direct: bool) -> Route {
-    socks.map_or(if direct { Route::Direct } else { Route::LoopbackOnly }, Route::Socks)
 }

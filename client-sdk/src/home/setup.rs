@@ -2,15 +2,15 @@
 
 use std::path::Path;
 
-use ghostor_io::{blocking, files};
+use ghostor_io::{Connection, blocking, files};
 use ghostor_proto::content::PART_BYTES;
 use ghostor_proto::token::TokenKey;
 use ghostor_proto::wire::{Describe, Description};
 use ghostor_proto::{Address, Epoch, Seed, ServerIdentity};
 
 use super::database::Database;
-use super::settings::{DEFAULT_MAX_WORK_BITS, Settings, route};
-use super::{DATABASE_FILE, DESCRIPTOR_FILE, KEY_FILE, Network, SETTINGS_FILE};
+use super::settings::{DEFAULT_MAX_WORK_BITS, Settings};
+use super::{DATABASE_FILE, DESCRIPTOR_FILE, Home, KEY_FILE, Network, SETTINGS_FILE};
 use crate::InitOptions;
 use crate::error::{Error, Result};
 
@@ -19,32 +19,67 @@ pub async fn create(
     address: &Address,
     seed: Seed,
     init: &InitOptions,
-) -> Result<()> {
+) -> Result<Home> {
     require_no_user(folder)?;
+    let mut transport = init.transport.clone();
+    transport.validate().map_err(|problem| Error::InvalidInput(problem.into()))?;
+    transport.tor.config = transport.tor.config.map(std::path::absolute).transpose()?;
     let settings = Settings {
         server: address.clone(),
         ledger: init.ledger.clone(),
-        route: route(init.socks.clone(), init.direct),
+        transport,
         max_work_bits: DEFAULT_MAX_WORK_BITS,
     };
-    let mut network = Network { settings, options: init.options.clone() };
+    let mut network = Network::new(folder, settings, init.options.clone())?;
 
-    let Description { descriptor, ledger_url } = network.line().call(&Describe).await?;
-    let server = ServerIdentity::new(descriptor);
-    if server.id() != address.server {
-        return Err(Error::bad_reply("it is not the server that the address names"));
-    }
+    let (server, suggested) = describe(&network).await?;
     TokenKey::of(&server).map_err(Error::bad_reply)?;
     if server.descriptor().token_bytes < PART_BYTES as u64 {
         return Err(Error::bad_reply("its tokens are worth less than 4 MiB"));
     }
-    let suggested = ledger_url.filter(|_| !server.descriptor().ledger.is_hosted());
-    network.settings.ledger = network.settings.ledger.take().or(suggested);
-    let latest = network.ledger(&server)?.latest_final(server.id()).await.map_err(Error::ledger)?;
+    if let (None, Some(url)) = (&init.ledger, suggested) {
+        require_no_way_round(&network, &url)?;
+        network.settings.ledger = Some(url);
+    }
+    let ledger = network.ledger(server.descriptor())?;
+    let latest = ledger.latest_final(server.id()).await.map_err(Error::ledger)?;
     let latest = latest.ok_or(Error::Ledger("the ledger has nothing from this server".into()))?;
 
     let folder = folder.to_owned();
-    blocking(move || write_files(&folder, &server, &network.settings, &seed, latest.next())).await
+    blocking(move || {
+        write_files(&folder, &server, &network.settings, &seed, latest.next())?;
+        Home::around(folder, server, network)
+    })
+    .await
+}
+
+/// The server that the address names, and the ledger URL that it suggests.
+async fn describe(network: &Network) -> Result<(ServerIdentity, Option<String>)> {
+    let Description { descriptor, mut ledger_url } =
+        network.line(None, None).call(&Describe).await?;
+    let server = ServerIdentity::new(descriptor);
+    if server.id() != network.settings.server.server {
+        return Err(Error::bad_reply("it is not the server that the address names"));
+    }
+    // The id vouches for the descriptor, but only now is the key known that vouches for the rest.
+    if Connection::uses_tls(network.endpoint()) {
+        ledger_url =
+            network.line(Some(server.descriptor()), None).call(&Describe).await?.ledger_url;
+    }
+    let suggested = ledger_url.filter(|_| !server.descriptor().ledger.is_hosted());
+    Ok((server, suggested))
+}
+
+/// Loopback is reached without Tor, so a server elsewhere must not be able to point a client there.
+fn require_no_way_round(network: &Network, suggested: &str) -> Result<()> {
+    let ledger = ghostor_ledger::endpoint_of(suggested).map_err(Error::ledger)?;
+    if ledger.loopback().is_some() && network.endpoint().loopback().is_none() {
+        return Err(Error::Ledger(format!(
+            "the server suggests a ledger at {ledger}, which would be on your own machine; ask its \
+             operator for the ledger's URL, and pass that with --ledger"
+        )));
+    }
+    Ok(())
 }
 
 /// The key goes last: until it is there, the folder is no home, and `init` can start over.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ghostor_io::{Connection, Dialer, ExchangeError, Route};
+use ghostor_io::{Connection, Dialer, Direct, ExchangeError};
 use ghostor_proto::content::{ContentId, padded_len, seal_part};
 use ghostor_proto::crypto::{Secret, Signed, SigningKey};
 use ghostor_proto::token::{Token, TokenKey};
@@ -123,11 +123,11 @@ impl Draft {
 
 impl Hand {
     pub async fn to(address: &Address) -> Self {
-        Self::connect(Arc::new(Route::LoopbackOnly), address.endpoint.clone()).await
+        Self::connect(Arc::new(Direct::default()), address.endpoint.clone()).await
     }
 
     pub async fn connect(dialer: Arc<dyn Dialer>, endpoint: Endpoint) -> Self {
-        let mut connection = Connection::new(dialer, endpoint);
+        let mut connection = Connection::new(dialer, endpoint, None);
         let (description, _) = connection.exchange(&Describe, None, &[]).await.unwrap();
         let server = ServerIdentity::new(description.descriptor);
         Self { server, connection, challenge: None, wallet: vec![] }

@@ -5,6 +5,7 @@ pub mod hand;
 pub mod memory;
 pub mod process;
 pub mod rig;
+pub mod tap;
 pub mod world;
 
 use std::path::{Path, PathBuf};

@@ -12,11 +12,22 @@ use tempfile::TempDir;
 
 pub const EASY_WORK: &str = "work_bits = 4\ntoken_work_bits = 8\n";
 
+pub const NO_TOR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/support/no-tor.toml");
+
 pub fn ghostor() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ghostor"));
-    // Never the developer's own home.
-    command.env("GHOSTOR_HOME", "/dev/null/no-home").stdin(Stdio::null());
+    // Never the developer's own home, or the public Tor network.
+    command.env("GHOSTOR_HOME", "/dev/null/no-home").env("GHOSTOR_TOR_CONFIG", NO_TOR);
+    command.env_remove("GHOSTOR_LINKABILITY").stdin(Stdio::null());
     command
+}
+
+/// `command` as the arguments of another program, such as `strace`.
+pub fn wrapped(wrapper: &[&str], command: &Command) -> Command {
+    let mut outer = Command::new(wrapper[0]);
+    outer.args(&wrapper[1..]).arg(command.get_program()).args(command.get_args());
+    outer.envs(command.get_envs().filter_map(|(key, value)| Some((key, value?))));
+    outer
 }
 
 #[derive(Debug)]
@@ -105,26 +116,21 @@ impl Cluster {
     }
 
     pub fn with_settings(settings: &str) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let (ledger, url) = start_ledger(folder.path(), "127.0.0.1:0");
-        Self::around(folder, Some(ledger), Some(url), settings)
+        Self::at("127.0.0.1:0", Some("127.0.0.1:0"), settings)
     }
 
     /// A server that hosts its own ledger.
     pub fn hosted() -> Self {
-        Self::around(tempfile::tempdir().unwrap(), None, None, "")
+        Self::at("127.0.0.1:0", None, "")
     }
 
-    fn around(
-        folder: TempDir,
-        ledger: Option<Running>,
-        url: Option<String>,
-        settings: &str,
-    ) -> Self {
+    pub fn at(listen: &str, ledger: Option<&str>, settings: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (ledger, url) = ledger.map(|listen| start_ledger(folder.path(), listen)).unzip();
         std::fs::write(folder.path().join("server.toml"), format!("{EASY_WORK}{settings}"))
             .unwrap();
         let (server, address) =
-            start_server(folder.path(), "data", "127.0.0.1:0", url.as_deref()).unwrap();
+            start_server(folder.path(), "data", listen, url.as_deref()).unwrap();
         Self { server: Some(server), ledger, ledger_url: url, address, folder }
     }
 

@@ -1,6 +1,5 @@
 //! The real server in this process, behind a front that can watch, drop or rewrite each exchange.
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
@@ -13,7 +12,7 @@ use axum::response::IntoResponse;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use ghostor_io::serve::{Service, bind, serve_connection};
-use ghostor_io::{Dialer, Duplex, Route};
+use ghostor_io::{DialError, Dialer, Direct, Duplex, Label};
 use ghostor_ledger::Ledger;
 use ghostor_ledger_mock::MockLedger;
 use ghostor_proto::{Endpoint, Epoch, LedgerIdentity};
@@ -173,7 +172,7 @@ impl Rig {
     }
 
     pub fn address(&self) -> Address {
-        Address { endpoint: "rig.invalid:1".parse().unwrap(), server: self.identity.public.id() }
+        Address { endpoint: "127.0.0.1:1".parse().unwrap(), server: self.identity.public.id() }
     }
 
     pub async fn options(self: &Arc<Self>, client: usize) -> Options {
@@ -204,7 +203,7 @@ impl Rig {
         Hand::connect(self.dialer(usize::MAX).await, self.address().endpoint).await
     }
 
-    async fn dialer(self: &Arc<Self>, client: usize) -> Arc<dyn Dialer> {
+    pub async fn dialer(self: &Arc<Self>, client: usize) -> Arc<dyn Dialer> {
         let rig = Arc::downgrade(self);
         let front = Router::new().fallback(move |uri: Uri, body: Body| async move {
             let (Some(rig), Ok(body)) = (rig.upgrade(), to_bytes(body, usize::MAX).await) else {
@@ -241,9 +240,9 @@ enum Door {
 
 #[async_trait]
 impl Dialer for Door {
-    async fn dial(&self, _: &Endpoint) -> io::Result<Box<dyn Duplex>> {
+    async fn dial(&self, _: &Endpoint, label: Label) -> Result<Box<dyn Duplex>, DialError> {
         match self {
-            Self::Socket(endpoint) => Route::LoopbackOnly.dial(endpoint).await,
+            Self::Socket(endpoint) => Direct::default().dial(endpoint, label).await,
             Self::Pipe(front) => {
                 let (near, far) = tokio::io::duplex(1 << 16);
                 tokio::spawn(serve_connection(far, front.clone(), std::future::pending()));

@@ -34,6 +34,9 @@ impl From<Error> for Setback {
                     .into()
             }
             Error::Unreachable { .. }
+            | Error::Proxy { .. }
+            | Error::Tor(_)
+            | Error::WrongTlsKey(_)
             | Error::Rejected(_)
             | Error::WorkTooHard { .. }
             | Error::BadReply(_) => Self::Away(error.to_string()),

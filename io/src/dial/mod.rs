@@ -1,0 +1,67 @@
+//! How a connection is made. Everything that a client sends goes through one [`Dialer`].
+
+mod direct;
+mod socks;
+mod tor;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ghostor_proto::Endpoint;
+use ghostor_proto::crypto::random;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+pub use direct::{Direct, Ipv6Prefix};
+pub use socks::Socks;
+pub use tor::{EmbeddedTor, TorSettings};
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+#[async_trait]
+pub trait Dialer: Send + Sync {
+    /// Opens a connection, in bounded time. No dialer falls back on another.
+    async fn dial(&self, to: &Endpoint, label: Label) -> Result<Box<dyn Duplex>, DialError>;
+}
+
+/// Connections share a circuit, or an IPv6 source address, only if they have the same label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label(pub [u8; 32]);
+
+impl Label {
+    pub fn unique() -> Self {
+        Self(random())
+    }
+}
+
+/// Nothing was sent.
+#[derive(Debug, thiserror::Error)]
+pub enum DialError {
+    #[error("the SOCKS proxy at {proxy} does not work: {cause}")]
+    Proxy { proxy: Endpoint, cause: String },
+    #[error("{0}")]
+    Tor(String),
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("what answers there does not have the expected TLS key")]
+    WrongKey,
+}
+
+/// Picks the transport by the address alone, for a machine that has no proxy.
+pub struct Route {
+    pub tor: Arc<EmbeddedTor>,
+    /// Set if hosts that need no Tor are to be reached without it.
+    pub direct: Option<Direct>,
+}
+
+#[async_trait]
+impl Dialer for Route {
+    async fn dial(&self, to: &Endpoint, label: Label) -> Result<Box<dyn Duplex>, DialError> {
+        match &self.direct {
+            _ if to.loopback().is_some() => Direct::default().dial(to, label).await,
+            Some(direct) if !to.is_onion() => direct.dial(to, label).await,
+            _ => self.tor.dial(to, label).await,
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! These change the network and the mounts of their sandbox, and need no Tor.
+
+mod network;

@@ -1,0 +1,102 @@
+//! Sockets to put between a client and a server: a tap that records, and a SOCKS proxy.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+
+pub type Recording = Arc<Mutex<Vec<u8>>>;
+
+/// Joins two sockets. Returns what the client sends and what the server does, as it passes.
+pub fn relay(client: TcpStream, server: TcpStream) -> [Recording; 2] {
+    let directions = [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)];
+    directions.map(|(mut from, mut to)| {
+        let recording = Recording::default();
+        let sink = recording.clone();
+        to.set_nodelay(true).unwrap();
+        std::thread::spawn(move || {
+            let mut buffer = vec![0; 1 << 16];
+            while let Ok(count @ 1..) = from.read(&mut buffer) {
+                sink.lock().unwrap().extend(&buffer[..count]);
+                let _ = to.write_all(&buffer[..count]);
+            }
+            let _ = to.shutdown(Shutdown::Write);
+        });
+        recording
+    })
+}
+
+/// Listens on loopback, and returns where.
+pub fn listen(accept: impl FnMut(TcpStream) + Send + 'static) -> String {
+    listen_at("127.0.0.1:0", accept)
+}
+
+pub fn listen_at(place: &str, mut accept: impl FnMut(TcpStream) + Send + 'static) -> String {
+    let listener = TcpListener::bind(place).unwrap();
+    let place = listener.local_addr().unwrap().to_string();
+    std::thread::spawn(move || listener.incoming().for_each(|client| accept(client.unwrap())));
+    place
+}
+
+/// One connection, as a proxy saw it.
+#[derive(Clone)]
+pub struct Proxied {
+    pub login: Vec<u8>,
+    /// `None` if the client gave an IP address.
+    pub name: Option<String>,
+    pub sent: Recording,
+}
+
+/// Takes every connection to its port on loopback, whatever the host.
+pub struct Proxy {
+    pub place: String,
+    seen: Arc<Mutex<Vec<Proxied>>>,
+}
+
+impl Proxy {
+    pub fn start() -> Self {
+        let seen = Arc::<Mutex<Vec<_>>>::default();
+        let log = seen.clone();
+        let place = listen(move |mut client| {
+            let (login, name, port) = socks_request(&mut client);
+            let mut log = log.lock().unwrap();
+            let server = TcpStream::connect(("127.0.0.1", port));
+            let host_unreachable = if server.is_ok() { 0 } else { 4 };
+            client.write_all(&[5, host_unreachable, 0, 1, 0, 0, 0, 0, 0, 0]).unwrap();
+            if let Ok(server) = server {
+                let [sent, _] = relay(client, server);
+                log.push(Proxied { login, name, sent });
+            }
+        });
+        Self { place, seen }
+    }
+
+    /// The connections since this was last called.
+    pub fn take(&self) -> Vec<Proxied> {
+        std::mem::take(&mut self.seen.lock().unwrap())
+    }
+}
+
+/// Reads a SOCKS5 request with a login. Returns the login, and the host if it came as a name.
+fn socks_request(client: &mut TcpStream) -> (Vec<u8>, Option<String>, u16) {
+    fn take(client: &mut TcpStream, count: usize) -> Vec<u8> {
+        let mut bytes = vec![0; count];
+        client.read_exact(&mut bytes).unwrap();
+        bytes
+    }
+    fn counted(client: &mut TcpStream) -> Vec<u8> {
+        let count = take(client, 1)[0];
+        take(client, count.into())
+    }
+    take(client, 1);
+    assert!(counted(client).contains(&2));
+    client.write_all(&[5, 2]).unwrap();
+    take(client, 1);
+    let (login, _password) = (counted(client), counted(client));
+    client.write_all(&[1, 0]).unwrap();
+    let name = match take(client, 4)[3] {
+        3 => Some(String::from_utf8(counted(client)).unwrap()),
+        _ => take(client, 4).first().and(None),
+    };
+    let port = u16::from_be_bytes(take(client, 2).try_into().unwrap());
+    (login, name, port)
+}

@@ -1,0 +1,56 @@
+# shellcheck shell=bash
+# Sourced by the scripts that need real services: packages, namespaces, and cleaning up.
+
+# Takes pairs of a program and the Debian package that has it.
+install_missing() {
+  local missing=() as_root=()
+  while (($#)); do
+    PATH=$PATH:/usr/sbin:/sbin command -v "$1" >/dev/null || missing+=("$2")
+    shift 2
+  done
+  ((${#missing[@]})) || return 0
+  [ "$(id -u)" = 0 ] || as_root=(sudo)
+  "${as_root[@]}" apt-get update -qq
+  # Debian would start its Tor daemon on installing, and that would join the public network.
+  if [[ " ${missing[*]} " = *" tor "* && ! -e /usr/sbin/policy-rc.d ]]; then
+    printf '#!/bin/sh\nexit 101\n' | "${as_root[@]}" install -m 755 /dev/stdin /usr/sbin/policy-rc.d
+    local status=0
+    "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}" || status=$?
+    "${as_root[@]}" rm /usr/sbin/policy-rc.d
+    "${as_root[@]}" systemctl disable tor 2>/dev/null || true
+    return "$status"
+  fi
+  "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}"
+}
+
+# Runs a command with its own mounts, and no network but its own loopback.
+sandboxed() {
+  local as_root=()
+  [ "$(id -u)" = 0 ] || as_root=(--map-root-user)
+  PATH=$PATH:/usr/sbin:/sbin GHOSTOR_SANDBOX=1 unshare "${as_root[@]}" --net --mount \
+    sh -c 'ip link set lo up && exec "$@"' sandbox "$@"
+}
+
+# Makes $scratch. At exit it goes, after every job of this shell.
+make_scratch() {
+  scratch=$(mktemp -d)
+  trap clean_up EXIT
+}
+
+clean_up() {
+  # shellcheck disable=SC2181 # This is the status that the script ends with.
+  (($? == 0)) || grep -rIh '\[err\]' "$scratch" >&2 || true
+  jobs -p | xargs -r kill 2>/dev/null || true
+  wait
+  rm -rf "$scratch"
+}
+
+# Runs a command until it succeeds, for so many seconds at most.
+wait_for() {
+  local deadline=$((SECONDS + $1))
+  shift
+  until "$@"; do
+    ((SECONDS < deadline)) || { echo "gave up waiting for: $*" >&2 && return 1; }
+    sleep 0.5
+  done
+}
