@@ -17,7 +17,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 pub use config::Config;
 #[cfg(feature = "onion-service")]
@@ -25,6 +25,7 @@ pub use onion::OnionService;
 
 /// Calls that queued behind a failed start share its failure, and do not each wait for their own.
 const FAILURE_STANDS_FOR: Duration = Duration::from_secs(10);
+const ENTRY_RETRY: Duration = Duration::from_millis(250);
 
 type Client = TorClient<tor_rtcompat::PreferredRuntime>;
 
@@ -74,15 +75,28 @@ impl Tor {
             let client = self.client().await?;
             let mut prefs = StreamPrefs::new();
             prefs.set_isolation(Label(label));
-            let connected =
-                timeout(self.config.timeout, client.connect_with_prefs((host, port), &prefs)).await;
-            // With a stored directory, a start succeeds even when there is no network.
+            // With a stored directory a start succeeds before any guard or bridge has answered.
+            let mut no_entry = None;
+            let attempts = async {
+                loop {
+                    match client.connect_with_prefs((host, port), &prefs).await {
+                        Err(error) if error.kind() == ErrorKind::TorAccessFailed => {
+                            no_entry = Some(explain(&error));
+                            sleep(ENTRY_RETRY).await;
+                        }
+                        other => return other,
+                    }
+                }
+            };
+            let connected = timeout(self.config.timeout, attempts).await;
             let status = client.bootstrap_status();
             match connected {
                 Ok(Ok(stream)) => Ok(Box::new(stream) as Box<dyn Stream>),
-                _ if !status.ready_for_traffic() => Err(Error::Network(status.to_string())),
                 Ok(Err(error)) => Err(explain(&error)),
-                Err(_) => Err(Error::Host("Tor found no way to it in time".into())),
+                Err(_) if !status.ready_for_traffic() => Err(Error::Network(status.to_string())),
+                Err(_) => {
+                    Err(no_entry.unwrap_or(Error::Host("Tor found no way to it in time".into())))
+                }
             }
         };
         connect.boxed()
@@ -126,6 +140,9 @@ fn explain(error: &arti_client::Error) -> Error {
         }
         ErrorKind::OnionServiceNotFound | ErrorKind::OnionServiceNotRunning => {
             Error::Host("the onion service is not running, or has only just started".into())
+        }
+        ErrorKind::RemoteStreamError | ErrorKind::RemoteConnectionRefused => {
+            Error::Host("Tor got there, but nothing answers on that port".into())
         }
         kind => Error::Host(format!("through Tor: {kind}")),
     }

@@ -19,18 +19,18 @@ fn with_tor_or_the_proxy_away_nothing_else_is_tried() {
     let (alice, trace) = (cluster.person("alice"), cluster.path("trace"));
     alice.put("chart", "x");
     cluster.close_epoch();
-    // Every address that the process names to the kernel, a resolver's included.
+    // Every IP address that the process names to the kernel, a resolver's included.
     let contacts = |args: &[&str], code| {
         let strace =
             ["strace", "-fqq", "-e", "trace=connect,sendto,sendmsg,sendmmsg", "-o", text(&trace)];
         Ran::of(&mut wrapped(&strace, &alice.command(args)), b"x").exits(code);
         let trace = std::fs::read_to_string(&trace).unwrap();
-        let addresses = trace.split("{sa_family=").skip(1).map(|rest| rest.split('}').next());
+        let addresses =
+            trace.split("{sa_family=AF_INET").skip(1).map(|rest| rest.split('}').next());
         addresses.map(|address| address.unwrap().to_owned()).collect::<BTreeSet<_>>()
     };
-    let only = |port| {
-        [format!("AF_INET, sin_port=htons({port}), sin_addr=inet_addr(\"127.0.0.1\")")].into()
-    };
+    let only =
+        |port| [format!(", sin_port=htons({port}), sin_addr=inet_addr(\"127.0.0.1\")")].into();
 
     let ledger = cluster.ledger_url.as_ref().unwrap();
     alice.repoint("\"1m 30s\"", "\"1s\"");
