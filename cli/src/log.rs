@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use ghostor_server::LogFormat;
 use tracing::field::Field;
 use tracing::{Event, Subscriber};
 use tracing_subscriber::filter::{LevelFilter, Targets};
@@ -11,9 +12,14 @@ use tracing_subscriber::prelude::*;
 use crate::output::tell;
 
 /// For the commands that run until they are stopped.
-pub fn log_to_standard_error() {
+pub fn log_to_standard_error(format: LogFormat) {
     let ours = Targets::new().with_target("ghostor", LevelFilter::INFO);
     let log = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let log = log.with_ansi(false);
+    let log = match format {
+        LogFormat::Json => log.json().flatten_event(true).boxed(),
+        _ => log.boxed(),
+    };
     tracing_subscriber::registry().with(log).with(ours).init();
 }
 

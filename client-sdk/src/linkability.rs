@@ -13,6 +13,8 @@ use crate::home::Home;
 /// Trades privacy for speed: calls that share a Tor circuit need not wait for a new one, and the
 /// server can tell that they come from one client.
 ///
+/// The shared circuits of one process all end when it does, which can link them to each other too.
+///
 /// With direct connections from an IPv6 prefix, the same calls share a source address. Token
 /// fetches, ledger reads and verification share nothing, whatever is chosen here.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -28,16 +30,15 @@ pub enum Linkability {
 }
 
 impl Linkability {
-    /// `None` for a call that shares nothing.
-    pub(crate) async fn label(&self, home: &Home, object: ObjectId) -> io::Result<Option<Label>> {
+    pub(crate) async fn label(&self, home: &Home, object: ObjectId) -> io::Result<Label> {
         let (kind, name) = match self {
-            Self::PerCall => return Ok(None),
+            Self::PerCall => return Ok(Label::Alone),
             Self::PerObject => ("circuit/object", object.as_bytes().to_vec()),
             Self::Pseudonym(name) => ("circuit/pseudonym", Name::normalize(name).into_bytes()),
         };
         let folder = home.folder().to_owned();
         let Salt(salt) = blocking(move || Salt::of(&folder)).await?;
-        Ok(Some(Label(*salt.derive(kind, &[&name]).expose())))
+        Ok(Label::Shared(*salt.derive(kind, &[&name]).expose()))
     }
 }
 

@@ -51,7 +51,7 @@ pub struct Connection {
     dialer: Arc<dyn Dialer>,
     endpoint: Endpoint,
     key: Option<VerifyingKey>,
-    label: Option<Label>,
+    label: Label,
     open: Option<Open>,
 }
 
@@ -64,11 +64,10 @@ struct Open {
 impl Connection {
     /// Where TLS is used, the peer must hold `key`. `None` is only for asking it who it is.
     pub fn new(dialer: Arc<dyn Dialer>, endpoint: Endpoint, key: Option<VerifyingKey>) -> Self {
-        Self { dialer, endpoint, key, label: None, open: None }
+        Self { dialer, endpoint, key, label: Label::Alone, open: None }
     }
 
-    /// Without a label, each connection gets a circuit of its own.
-    pub fn labelled(self, label: Option<Label>) -> Self {
+    pub fn labelled(self, label: Label) -> Self {
         Self { label, ..self }
     }
 
@@ -136,8 +135,7 @@ impl Connection {
         {
             return Ok(&mut self.open.insert(open).sender);
         }
-        let label = self.label.unwrap_or_else(Label::unique);
-        let mut stream = self.dialer.dial(&self.endpoint, label).await?;
+        let mut stream = self.dialer.dial(&self.endpoint, self.label).await?;
         if Self::uses_tls(&self.endpoint) {
             stream = tls::connect(stream, self.key).await?;
         }

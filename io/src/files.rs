@@ -62,6 +62,14 @@ pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     install(draft, path)
 }
 
+/// Writes nothing if the file says so already, which a full disk would not allow.
+pub fn ensure_line(path: &Path, line: &str) -> io::Result<()> {
+    match read_text(path) {
+        Ok(text) if text.trim() == line => Ok(()),
+        _ => write(path, format!("{line}\n").as_bytes()),
+    }
+}
+
 pub fn save(path: &Path, value: &impl Format) -> io::Result<()> {
     write(path, &Zeroizing::new(value.encode()))
 }

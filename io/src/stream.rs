@@ -7,6 +7,7 @@ use bytes::{Bytes, BytesMut};
 use ghostor_proto::wire::MAX_FRAME_BYTES;
 use http_body_util::BodyExt;
 use hyper::body::Body;
+use tokio::time::{Instant, timeout_at};
 
 /// A peer may be this slow to start, and then this slow to go on.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -53,33 +54,36 @@ impl<B: Body<Data = Bytes, Error: Display> + Unpin> BodyReader<B> {
 
     /// The caller bounds `len`. Memory grows only as bytes arrive.
     pub async fn exactly(&mut self, len: usize) -> Result<Bytes, ReadError> {
-        within(len, async {
-            let mut gathered = BytesMut::new();
-            while gathered.len() < len {
-                if !self.fill().await? {
-                    return Err(ReadError::Truncated);
-                }
-                let piece = self.unread.split_to(self.unread.len().min(len - gathered.len()));
-                if piece.len() == len {
-                    return Ok(piece);
-                }
-                gathered.extend_from_slice(&piece);
+        let (start, mut gathered) = (Instant::now(), BytesMut::new());
+        while gathered.len() < len {
+            if !self.fill_in_time(start, gathered.len()).await? {
+                return Err(ReadError::Truncated);
             }
-            Ok(gathered.freeze())
-        })
-        .await
+            let piece = self.unread.split_to(self.unread.len().min(len - gathered.len()));
+            if piece.len() == len {
+                return Ok(piece);
+            }
+            gathered.extend_from_slice(&piece);
+        }
+        Ok(gathered.freeze())
     }
 
     /// Reads to the end, which must come within `most` bytes, and keeps nothing.
-    pub async fn finish(&mut self, mut most: usize) -> Result<(), ReadError> {
-        within(most, async {
-            while self.fill().await? {
-                most = most.checked_sub(self.unread.len()).ok_or(ReadError::Trailing)?;
-                self.unread.clear();
+    pub async fn finish(&mut self, most: usize) -> Result<(), ReadError> {
+        let (start, mut read) = (Instant::now(), 0);
+        while self.fill_in_time(start, read).await? {
+            read += std::mem::take(&mut self.unread).len();
+            if read > most {
+                return Err(ReadError::Trailing);
             }
-            Ok(())
-        })
-        .await
+        }
+        Ok(())
+    }
+
+    /// Time is earned by sending, so a peer gains none by announcing much.
+    async fn fill_in_time(&mut self, start: Instant, read: usize) -> Result<bool, ReadError> {
+        let timed = timeout_at(start + time_allowed_for(read), self.fill()).await;
+        timed.unwrap_or_else(|_| Err(ReadError::Broken("the peer is too slow".into())))
     }
 
     /// Returns false at the end of the body.
@@ -93,10 +97,23 @@ impl<B: Body<Data = Bytes, Error: Display> + Unpin> BodyReader<B> {
     }
 }
 
-async fn within<T>(
-    bytes: usize,
-    read: impl Future<Output = Result<T, ReadError>>,
-) -> Result<T, ReadError> {
-    let timed = tokio::time::timeout(time_allowed_for(bytes), read).await;
-    timed.unwrap_or_else(|_| Err(ReadError::Broken("the peer is too slow".into())))
+#[cfg(test)]
+mod tests {
+    use futures_util::{StreamExt, stream};
+    use http_body_util::StreamBody;
+    use hyper::body::Frame;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_peer_must_keep_up_the_slowest_rate() {
+        for (bytes_per_second, keeps_up) in [(4096, true), (3000, false)] {
+            let trickle = stream::repeat(()).then(|()| async move {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                Ok::<_, ReadError>(Frame::data(Bytes::from(vec![0; bytes_per_second])))
+            });
+            let read = BodyReader::new(StreamBody::new(trickle.boxed())).exactly(1 << 20).await;
+            assert_eq!(read.is_ok(), keeps_up);
+        }
+    }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_io::{Connection, Dialer};
+use ghostor_io::{Connection, Dialer, ExchangeError};
 use ghostor_proto::crypto::{Signed, VerifyingKey};
 use ghostor_proto::wire::Call;
 use ghostor_proto::{
@@ -12,6 +12,8 @@ use ghostor_proto::{
 };
 
 use crate::{Ledger, LedgerError, Page};
+
+const MAX_RETRIES: u32 = 2;
 
 ghostor_proto::calls! {
     Identify => Identity, "ledger/identify";
@@ -112,8 +114,18 @@ pub(crate) async fn call<C: Call>(
     mut connection: Connection,
     call: &C,
 ) -> Result<C::Reply, LedgerError> {
-    match connection.exchange(call, None, &[]).await {
-        Ok((reply, _)) => Ok(reply),
-        Err(error) => Err(LedgerError::Unreachable(format!("{}: {error}", connection.endpoint()))),
+    // Every call can safely be sent twice, and a circuit may die under any of them.
+    let mut retries = 0..MAX_RETRIES;
+    loop {
+        match connection.exchange(call, None, &[]).await {
+            Ok((reply, _)) => return Ok(reply),
+            Err(ExchangeError::Lost(_)) if retries.next().is_some() => {}
+            Err(error) => {
+                return Err(LedgerError::Unreachable(format!(
+                    "{}: {error}",
+                    connection.endpoint()
+                )));
+            }
+        }
     }
 }

@@ -20,6 +20,11 @@ pub struct Checkpoint {
 crate::formats!(Checkpoint = "checkpoint");
 
 impl Checkpoint {
+    /// The last epoch whose history the server may drop once this checkpoint is final.
+    pub fn floor(&self) -> Epoch {
+        Epoch(self.policy.retention_epochs.map_or(0, |kept| self.epoch.0.saturating_sub(kept)))
+    }
+
     /// Ledgers and verifiers hold many checkpoints at once. Only the prices can make one grow.
     pub fn is_oversized(&self) -> bool {
         self.encode().len() > 1024

@@ -55,8 +55,14 @@ pub struct Map {
     pub root: Hash,
 }
 
-/// The nodes to store for an updated map, as keys and values.
-pub type NewNodes = Vec<(Vec<u8>, Vec<u8>)>;
+/// What an update does to the stored nodes.
+#[derive(Default)]
+pub struct NodeChanges {
+    /// Keys and values.
+    pub new: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The keys of those that only earlier states need.
+    pub stale: Vec<Vec<u8>>,
+}
 
 impl Map {
     pub const EMPTY: Self = Self { updates: 0, root: Hash(Tree::EMPTY_ROOT.0) };
@@ -67,10 +73,10 @@ impl Map {
         nodes: &dyn Nodes,
         server: ServerId,
         heads: &[(ObjectId, Head)],
-    ) -> anyhow::Result<(Self, NewNodes)> {
+    ) -> anyhow::Result<(Self, NodeChanges)> {
         if heads.is_empty() {
             // `jmt` would panic.
-            return Ok((self, Vec::new()));
+            return Ok((self, NodeChanges::default()));
         }
         let values = heads.iter().map(|(object, head)| (key(server, *object), head.encode()));
         let reader = Reader { nodes: Some(nodes), head: None, failure: None };
@@ -79,8 +85,10 @@ impl Map {
         let root = roots.last().ok_or_else(|| anyhow::anyhow!("the map update gave no root"))?;
         let encode =
             |(key, node): (&NodeKey, &Node)| Ok((borsh::to_vec(key)?, borsh::to_vec(node)?));
-        let new_nodes = batch.node_batch.nodes().iter().map(encode).collect::<anyhow::Result<_>>();
-        Ok((Self { updates: self.updates + 1, root: Hash(root.0) }, new_nodes?))
+        let new = batch.node_batch.nodes().iter().map(encode).collect::<anyhow::Result<_>>()?;
+        let stale = batch.stale_node_index_batch.iter().map(|index| borsh::to_vec(&index.node_key));
+        let changes = NodeChanges { new, stale: stale.collect::<Result<_, _>>()? };
+        Ok((Self { updates: self.updates + 1, root: Hash(root.0) }, changes))
     }
 
     /// Proves that `object` has `head` here. The tree keeps only hashes, so the caller supplies it.
@@ -191,7 +199,7 @@ mod tests {
 
     fn updated(map: Map, stored: &mut Stored, heads: &[(ObjectId, Head)]) -> Map {
         let (map, nodes) = map.update(stored, SERVER, heads).unwrap();
-        stored.extend(nodes);
+        stored.extend(nodes.new);
         map
     }
 

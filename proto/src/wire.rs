@@ -196,7 +196,8 @@ pub struct ListHeads {
     pub window: Window,
 }
 
-/// One for each checkpointed epoch, from the window's anchor to its last.
+/// One for each checkpointed epoch, from the window's anchor to its last. If some of the window has
+/// been pruned, they start with the last epoch that has.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Heads(pub Vec<ProvenHead>);
 

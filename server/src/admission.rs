@@ -1,14 +1,12 @@
-//! What a call needs to get in: room in memory, and proof of work. Challenges are stateless,
-//! solutions are good once, and difficulty follows load.
+//! Proof of work. Challenges are stateless, solutions are good once, and difficulty follows load.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use ghostor_proto::crypto::Secret;
 use ghostor_proto::work::{Challenge, Puzzle, Work};
 use ghostor_proto::{Hash, Rejection, WorkProblem};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::Settings;
 
@@ -19,11 +17,6 @@ const MAX_EXTRA_BITS: u8 = 12;
 const TOLERATED_BITS: u8 = 2;
 /// Signing a batch of tokens costs about as much as this many requests.
 const TOKEN_BATCH_WEIGHT: u32 = 200;
-
-/// For all the request bodies in memory at once.
-const ROOM_BYTES: usize = 128 << 20;
-/// Every connection may hold this much anyway, so large uploads cannot crowd out small calls.
-const FREE_BYTES: usize = 16 << 10;
 
 /// What a call must bring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +35,6 @@ pub struct Admission {
     token_bits: u8,
     calm_rate: u32,
     recent: Mutex<Recent>,
-    room: Arc<Semaphore>,
 }
 
 #[derive(Default)]
@@ -63,14 +55,7 @@ impl Admission {
             token_bits: settings.token_work_bits,
             calm_rate: settings.calm_calls_per_second,
             recent: Mutex::default(),
-            room: Arc::new(Semaphore::new(ROOM_BYTES)),
         }
-    }
-
-    /// The room is given back when the permit is dropped.
-    pub fn make_room(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Rejection> {
-        let charged = bytes.saturating_sub(FREE_BYTES).try_into().unwrap_or(u32::MAX);
-        self.room.clone().try_acquire_many_owned(charged).map_err(|_| Rejection::Busy)
     }
 
     pub fn challenge(&self) -> Challenge {
@@ -198,16 +183,6 @@ mod tests {
         assert_eq!(attempt(&admission, 0, Toll::TokenBatch, &cheap), "Stale");
         assert_eq!(attempt(&admission, 0, Toll::Request, &eased), "Stale");
         assert_eq!(attempt(&other, 0, Toll::Request, &cheap), "Stale");
-    }
-
-    #[test]
-    fn large_bodies_share_a_budget_and_small_ones_always_fit() {
-        let admission = admission();
-        let all = admission.make_room(ROOM_BYTES + FREE_BYTES).unwrap();
-        assert_eq!(admission.make_room(FREE_BYTES + 1).unwrap_err(), Rejection::Busy);
-        assert!(admission.make_room(FREE_BYTES).is_ok());
-        drop(all);
-        assert!(admission.make_room(1 << 20).is_ok());
     }
 
     #[test]

@@ -5,7 +5,7 @@ use ghostor_proto::Epoch;
 
 use crate::store::StoreError;
 
-/// Why the server could not start or close an epoch.
+/// Why the server could not start, or do what its operator asked.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Error(Problem);
@@ -21,7 +21,9 @@ pub enum Problem {
     #[error(
         "the ledger holds a checkpoint for epoch {0} that this data folder did not make. The \
          folder is an old copy, or a copy of it is running too. Serving from it would be a \
-         provable rollback or fork; put the newest folder back, or start a new server"
+         provable rollback or fork; \
+         put the newest folder back, or let users carry their data away with --salvage and start a \
+         new server"
     )]
     BehindLedger(Epoch),
     #[error("{0}")]

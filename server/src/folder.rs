@@ -1,6 +1,7 @@
 //! The data folder: what is where, and what a first start fixes for good.
 
 use std::fs::File;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,17 +9,20 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::{Dialer, Direct, EmbeddedTor, Route, blocking, files};
 use ghostor_ledger::Ledger;
 use ghostor_ledger_mock::MockLedger;
-use ghostor_proto::{Descriptor, LedgerIdentity};
+use ghostor_proto::{Descriptor, Endpoint, Format, LedgerIdentity};
 
 use crate::blobs::FileBlobs;
+use crate::disk::Disk;
 use crate::identity::{Identity, StoredIdentity};
 use crate::node::Parts;
 use crate::{Engine, Error, Settings, store};
 
-const KEY_FILE: &str = "server.key";
-const LEDGER_URL_FILE: &str = "ledger-url";
+pub const KEY_FILE: &str = "server.key";
+pub const LEDGER_URL_FILE: &str = "ledger-url";
 const HOSTED_LEDGER: &str = "ledger";
-const RECORDS: &str = "records";
+pub const RECORDS: &str = "records";
+pub const CONTENT: &str = "content";
+const ONION_KEY: &str = "tor/state/keystore/hss/ghostor/ks_hs_id.ed25519_expanded_private";
 const DEFAULT_TOKEN_BYTES: u64 = 64 << 20;
 
 /// Its format version stands for the whole folder's.
@@ -40,17 +44,83 @@ pub struct Folder {
 /// Opens the folder, setting it up on first use, and fills in the remembered ledger URL.
 pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error> {
     files::create_dir(folder)?;
-    let lock = files::try_lock(&folder.join("lock"))?
-        .ok_or_else(|| files::invalid(folder, "another server is running in this folder"))?;
+    let lock = lock(folder)?;
     let tor = Arc::new(EmbeddedTor::new(folder, &settings.tor()?)?);
     // An onion service does not show its ledger where it is, either.
-    let direct = (!settings.onion).then(Direct::default);
+    let direct = (!settings.onion && !settings.advertise.as_ref().is_some_and(Endpoint::is_onion))
+        .then(Direct::default);
     let dialer = Arc::new(Route { tor: tor.clone(), direct });
     let (identity, engine) = match load(folder)? {
         Some(found) => found,
         None => set_up(folder, &settings, dialer.clone()).await?,
     };
     let descriptor = identity.public.descriptor();
+    require_first_choices(descriptor, engine, &settings)?;
+    let (ledger, hosted_ledger) = open_ledger(folder, descriptor, &mut settings, dialer)?;
+    let records_path = folder.join(RECORDS);
+    let records = blocking(move || store::open(engine, &records_path)).await?;
+    let blobs = Arc::new(FileBlobs::open(&folder.join(CONTENT))?);
+    let disk = Disk::of(folder, settings.min_free_bytes);
+    let parts = Parts { identity: Arc::new(identity), settings, records, blobs, ledger, disk };
+    Ok(Folder { parts, hosted_ledger, tor, lock })
+}
+
+pub async fn open_existing(folder: &Path, settings: Settings) -> Result<Folder, Error> {
+    if !inspect(folder, &settings)? {
+        return Err(files::invalid(folder, "no server has been set up in this folder").into());
+    }
+    open(folder, settings).await
+}
+
+/// Checks the keys, and `settings` against them, without the lock. Returns false for a new folder.
+pub fn inspect(folder: &Path, settings: &Settings) -> Result<bool, Error> {
+    let Some((identity, engine)) = load(folder)? else {
+        return require_no_records(folder).map(|()| false);
+    };
+    require_first_choices(identity.public.descriptor(), engine, settings).map(|()| true)
+}
+
+pub fn lock(folder: &Path) -> io::Result<File> {
+    let in_use = || files::invalid(folder, "another server is running in this folder");
+    files::try_lock(&folder.join("lock"))?.ok_or_else(in_use)
+}
+
+/// The paths of what a backup needs besides records and content, with the keys first.
+pub fn small_files(folder: &Path) -> io::Result<Vec<String>> {
+    let mut found = Vec::new();
+    let mut ahead =
+        [HOSTED_LEDGER, ONION_KEY, LEDGER_URL_FILE, KEY_FILE].map(String::from).to_vec();
+    while let Some(path) = ahead.pop() {
+        let full = folder.join(&path);
+        if full.is_dir() {
+            let names =
+                full.read_dir()?.map(|entry| Ok(entry?.file_name().to_string_lossy().into()));
+            let names = names.collect::<io::Result<Vec<String>>>()?.into_iter();
+            let kept = names.filter(|name| !name.starts_with('.') && name != "lock");
+            ahead.extend(kept.map(|name| format!("{path}/{name}")));
+        } else if full.try_exists()? {
+            found.push(path);
+        }
+    }
+    Ok(found)
+}
+
+pub fn engine_in(key_file: &[u8]) -> io::Result<Engine> {
+    KeyFile::decode(key_file).map(|file| file.engine).map_err(io::Error::other)
+}
+
+fn require_no_records(folder: &Path) -> Result<(), Error> {
+    if folder.join(RECORDS).exists() {
+        return Err(files::invalid(folder, "it holds records, but server.key is missing").into());
+    }
+    Ok(())
+}
+
+fn require_first_choices(
+    descriptor: &Descriptor,
+    engine: Engine,
+    settings: &Settings,
+) -> Result<(), Error> {
     if settings.records.is_some_and(|wanted| wanted != engine) {
         return Err(Error::setup(format!("this folder's records are in {engine:?}, for good")));
     }
@@ -58,17 +128,13 @@ pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error
         let fixed = descriptor.token_bytes;
         return Err(Error::setup(format!("this server's `token_bytes` is {fixed}, for good")));
     }
-    let (ledger, hosted_ledger) = open_ledger(folder, descriptor, &mut settings, dialer)?;
-    let records_path = folder.join(RECORDS);
-    let records = blocking(move || store::open(engine, &records_path)).await?;
-    let blobs = Arc::new(FileBlobs::open(&folder.join("content"))?);
-    let parts = Parts { identity: Arc::new(identity), settings, records, blobs, ledger };
-    Ok(Folder { parts, hosted_ledger, tor, lock })
-}
-
-/// Called once the ledger has been checked, so that a wrong URL is not kept.
-pub fn remember_ledger(folder: &Path, url: &str) -> Result<(), Error> {
-    Ok(files::write(&folder.join(LEDGER_URL_FILE), format!("{url}\n").as_bytes())?)
+    if descriptor.ledger.is_hosted() && settings.ledger.is_some() {
+        return Err(Error::setup(
+            "this server hosts its own ledger, and its ledger is part of its identity; leave \
+                 out --ledger, or start a new server in a new folder",
+        ));
+    }
+    Ok(())
 }
 
 pub fn read_identity(folder: &Path) -> Result<Option<Identity>, Error> {
@@ -87,9 +153,7 @@ async fn set_up(
     settings: &Settings,
     dialer: Arc<dyn Dialer>,
 ) -> Result<(Identity, Engine), Error> {
-    if folder.join(RECORDS).exists() {
-        return Err(files::invalid(folder, "it holds records, but server.key is missing").into());
-    }
+    require_no_records(folder)?;
     let ledger = match &settings.ledger {
         Some(url) => ghostor_ledger::identify(url, dialer).await?,
         None => LedgerIdentity::Hosted(MockLedger::open(&folder.join(HOSTED_LEDGER))?.key()),
@@ -110,12 +174,6 @@ fn open_ledger(
     dialer: Arc<dyn Dialer>,
 ) -> Result<(Arc<dyn Ledger>, Option<MockLedger>), Error> {
     if server.ledger.is_hosted() {
-        if settings.ledger.is_some() {
-            return Err(Error::setup(
-                "this server hosts its own ledger, and its ledger is part of its identity; leave \
-                 out --ledger, or start a new server in a new folder",
-            ));
-        }
         let hosted = MockLedger::open(&folder.join(HOSTED_LEDGER))?;
         return Ok((Arc::new(hosted.clone()), Some(hosted)));
     }

@@ -1,8 +1,8 @@
 //! What verifiers ask for: map proofs and entries of sealed epochs.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use ghostor_io::blocking;
 use ghostor_proto::wire::{ENTRIES_PER_PAGE, Entries, Heads, ListEntries, ListHeads, ProvenHead};
 use ghostor_proto::{Epoch, Head, ObjectId, Rejection, Window};
 
@@ -13,29 +13,37 @@ use crate::store::{StoreError, keys};
 
 impl Node {
     pub(crate) async fn heads(self: Arc<Self>, call: ListHeads) -> Result<Heads, Rejection> {
-        let epochs = (call.window.anchor().0..=self.last_sealed_in(call.window)?.0).map(Epoch);
-        let prove_all = move || epochs.map(|epoch| self.prove(call.object, epoch)).collect();
-        let heads: Result<_, StoreError> = blocking(prove_all).await;
-        Ok(Heads(heads?))
+        let prove_all = move |node: &Self| {
+            let floor = node.epochs.floor.blocking_read();
+            let epochs = node.kept_of(call.window, *floor)?;
+            let heads =
+                (epochs.start().0..=epochs.end().0).map(|at| node.prove(call.object, Epoch(at)));
+            Ok(Heads(heads.collect::<Result<_, _>>()?))
+        };
+        self.labour(prove_all).await
     }
 
     pub(crate) async fn entries(self: Arc<Self>, call: ListEntries) -> Result<Entries, Rejection> {
         let ListEntries { object, window, from } = call;
-        let last_epoch = self.last_sealed_in(window)?;
-        let rows = blocking(move || {
-            let Some(head) = self.head_at(object, last_epoch)? else { return Ok(Vec::new()) };
+        let list = move |node: &Self| {
+            let floor = node.epochs.floor.blocking_read();
+            let Some(head) = node.head_at(object, *node.kept_of(window, *floor)?.end())? else {
+                return Ok(Entries(Vec::new()));
+            };
             let range = keys::entry(object, from)..keys::entry(object, head.seq.next());
-            self.store.scan_settled(range, ENTRIES_PER_PAGE)
-        });
-        Ok(Entries(rows.await?.into_iter().map(|(_, entry)| entry.0).collect()))
+            let rows = node.store.scan_settled(range, ENTRIES_PER_PAGE)?;
+            Ok(Entries(rows.into_iter().map(|(_, entry)| entry.0).collect()))
+        };
+        self.labour(list).await
     }
 
-    fn last_sealed_in(&self, window: Window) -> Result<Epoch, Rejection> {
-        let last = window.last().min(self.epochs.sealed());
-        if last < window.anchor() { Err(Rejection::NoHistory) } else { Ok(last) }
+    /// The epochs of `window`, with its anchor, whose maps are there.
+    fn kept_of(&self, window: Window, floor: Epoch) -> Result<RangeInclusive<Epoch>, Rejection> {
+        let kept = window.anchor().max(floor)..=window.last().min(self.epochs.sealed());
+        if kept.is_empty() { Err(Rejection::NoHistory) } else { Ok(kept) }
     }
 
-    fn prove(&self, object: ObjectId, epoch: Epoch) -> Result<ProvenHead, StoreError> {
+    pub(crate) fn prove(&self, object: ObjectId, epoch: Epoch) -> Result<ProvenHead, StoreError> {
         let missing =
             || StoreError::new(format_args!("the checkpoint of epoch {epoch} is missing"));
         let Sealed { checkpoint, map } =

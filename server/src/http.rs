@@ -9,18 +9,17 @@ use axum::routing::post;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use ghostor_io::BodyReader;
-use ghostor_io::serve::{answer, decode, reject};
-use ghostor_proto::Rejection;
+use ghostor_io::serve::{decode, reject};
 use ghostor_proto::content::SEALED_PART_BYTES;
 use ghostor_proto::wire::{
     Call, Describe, Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, Reserve,
     Stage, StagingAction, Submit, Transfer, frame,
 };
-
-use tokio::sync::OwnedSemaphorePermit;
+use ghostor_proto::{Format, Operation, Rejection};
 
 use crate::admission::Toll;
 use crate::node::Node;
+use crate::room::Held;
 
 pub fn router(node: Arc<Node>) -> Router {
     Router::new()
@@ -40,6 +39,11 @@ trait Handle: Call + Send + 'static {
     const TOLL: Toll = Toll::Request;
     /// History stays on offer from a server that has found itself forked: it is the evidence.
     const SERVED_WHEN_DIVERGED: bool = false;
+    const ONLY_READS: bool = true;
+
+    fn changes_anything(&self) -> bool {
+        !Self::ONLY_READS
+    }
 
     /// How much ciphertext follows the envelope.
     fn attached_bytes(&self) -> u64 {
@@ -53,17 +57,19 @@ fn route<C: Handle>(node: &Arc<Node>) -> Router {
     let node = node.clone();
     let handler = move |body: Body| async move {
         let mut body = BodyReader::new(body);
-        match receive::<C>(&node, &mut body).await {
-            Ok((call, attached, _room)) => call.handle(node, attached).await.unwrap_or_else(reject),
+        let handled = match receive::<C>(&node, &mut body).await {
+            Ok((call, attached, _room)) => call.handle(node.clone(), attached).await,
             Err(rejection @ (Rejection::TooLarge { .. } | Rejection::Malformed(_))) => {
-                reject(rejection)
+                Err(rejection)
             }
             Err(rejection) => {
                 // A client that is still sending would see a reset instead of the answer.
                 let _ = body.finish(SEALED_PART_BYTES).await;
-                reject(rejection)
+                Err(rejection)
             }
-        }
+        };
+        node.monitor.count(C::PATH, handled.as_ref().err());
+        handled.unwrap_or_else(|rejection| reject(node.explain(rejection)))
     };
     Router::new().route(C::PATH, post(handler))
 }
@@ -71,23 +77,35 @@ fn route<C: Handle>(node: &Arc<Node>) -> Router {
 async fn receive<C: Handle>(
     node: &Node,
     body: &mut BodyReader<Body>,
-) -> Result<(C, Bytes, [OwnedSemaphorePermit; 2]), Rejection> {
+) -> Result<(C, Bytes, [Held; 2]), Rejection> {
     let len = body.frame_len().await?;
-    let frame_room = node.admission.make_room(len)?;
+    let frame_room = node.rooms.messages.take(len)?;
     let envelope: Envelope = decode(&body.exactly(len).await?)?;
     node.admission.admit(C::TOLL, envelope.work, &envelope.call)?;
     if !C::SERVED_WHEN_DIVERGED {
         node.epochs.require_in_step()?;
     }
     let call: C = decode(&envelope.call)?;
+    if node.settings.salvage && call.changes_anything() {
+        return Err(Rejection::Unavailable("it serves reads only; carry your data away".into()));
+    }
     let limit = SEALED_PART_BYTES as u64;
     if call.attached_bytes() > limit {
         return Err(Rejection::TooLarge { limit });
     }
-    let attached_room = node.admission.make_room(call.attached_bytes() as usize)?;
+    if call.attached_bytes() > 0 {
+        node.disk.require_room(call.attached_bytes())?;
+    }
+    let attached_room = node.rooms.uploads.take(call.attached_bytes() as usize)?;
     let attached = body.exactly(call.attached_bytes() as usize).await?;
     body.finish(0).await?;
     Ok((call, attached, [frame_room, attached_room]))
+}
+
+/// A client that is told "busy" after its request has entered gets the same receipt next time.
+fn answer(node: &Node, reply: &impl Format) -> Handled {
+    let bytes = frame(reply);
+    Ok(Body::from(node.rooms.replies.take(bytes.len())?.until_sent(bytes)).into_response())
 }
 
 impl Handle for Describe {
@@ -96,7 +114,7 @@ impl Handle for Describe {
 
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
         let descriptor = node.identity.public.descriptor().clone();
-        Ok(answer(&Description { descriptor, ledger_url: node.settings.suggested_ledger() }))
+        answer(&node, &Description { descriptor, ledger_url: node.settings.suggested_ledger() })
     }
 }
 
@@ -104,26 +122,38 @@ impl Handle for Open {
     const TOLL: Toll = Toll::Lookup;
 
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
-        Ok(answer(&node.open_object(self).await?))
+        answer(&node, &node.clone().open_object(self).await?)
     }
 }
 
 impl Handle for Submit {
+    fn changes_anything(&self) -> bool {
+        self.request.claim().operation != Operation::Get
+    }
+
     fn attached_bytes(&self) -> u64 {
         let attached = self.manifest.as_ref().filter(|_| self.content == Transfer::Attached);
         attached.map_or(0, |manifest| manifest.content.len)
     }
 
     async fn handle(self, node: Arc<Node>, attached: Bytes) -> Handled {
-        let blobs = node.blobs.clone();
-        let (reply, download) = node.submit(self, attached).await?;
-        let Some(download) = download else { return Ok(answer(&reply)) };
-        let body = stream::iter([Ok(frame(&reply).into())]).chain(download.into_stream(blobs));
+        let (reply, download) = node.clone().submit(self, attached).await?;
+        let Some(download) = download else { return answer(&node, &reply) };
+        let reply = frame(&reply);
+        let held = node.rooms.replies.take(reply.len() + download.resident_bytes())?;
+        let first = stream::iter([Ok(held.until_sent(reply))]);
+        let body = first.chain(download.into_stream(
+            node.blobs.clone(),
+            held,
+            node.rooms.read_ahead.clone(),
+        ));
         Ok(Body::from_stream(body).into_response())
     }
 }
 
 impl Handle for Stage {
+    const ONLY_READS: bool = false;
+
     fn attached_bytes(&self) -> u64 {
         match self.order.claim().action {
             StagingAction::Append { part, .. } => part.len,
@@ -132,21 +162,24 @@ impl Handle for Stage {
     }
 
     async fn handle(self, node: Arc<Node>, attached: Bytes) -> Handled {
-        Ok(answer(&node.stage(self, attached).await?))
+        answer(&node, &node.clone().stage(self, attached).await?)
     }
 }
 
 impl Handle for Reserve {
+    const ONLY_READS: bool = false;
+
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
-        Ok(answer(&node.reserve(self).await?))
+        answer(&node, &node.clone().reserve(self).await?)
     }
 }
 
 impl Handle for IssueTokens {
     const TOLL: Toll = Toll::TokenBatch;
+    const ONLY_READS: bool = false;
 
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
-        Ok(answer(&node.issue(self).await?))
+        answer(&node, &node.clone().issue(self).await?)
     }
 }
 
@@ -154,7 +187,7 @@ impl Handle for ListHeads {
     const SERVED_WHEN_DIVERGED: bool = true;
 
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
-        Ok(answer(&node.heads(self).await?))
+        answer(&node, &node.clone().heads(self).await?)
     }
 }
 
@@ -162,6 +195,6 @@ impl Handle for ListEntries {
     const SERVED_WHEN_DIVERGED: bool = true;
 
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
-        Ok(answer(&node.entries(self).await?))
+        answer(&node, &node.clone().entries(self).await?)
     }
 }

@@ -14,33 +14,40 @@
 mod admin;
 mod admission;
 mod blobs;
+mod disk;
 mod epochs;
 mod error;
 mod folder;
-mod garbage;
 mod history;
 mod http;
 mod identity;
+mod monitor;
 mod node;
 mod objects;
 mod onion;
+mod room;
 mod server;
 mod settings;
 mod store;
 mod tokens;
+mod upkeep;
 
-pub use admin::close_epoch;
+pub use admin::{Damage, Survey, backup, check, close_epoch, restore, scrub, status};
 pub use error::Error;
+pub use monitor::Status;
 pub use server::Server;
-pub use settings::{Engine, Settings};
+pub use settings::{Engine, LogFormat, Retention, Settings};
 
 /// The seams for other back ends and for tests. Not a stable interface.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::blobs::{BlobId, Blobs, FileBlobs};
+    pub use crate::disk::Disk;
     pub use crate::folder::read_identity;
     pub use crate::http::router;
     pub use crate::identity::Identity;
     pub use crate::node::{Node, Parts};
-    pub use crate::store::{Batch, Key, Records, Row, StoreError, keys, rows};
+    pub use crate::store::{
+        Batch, Key, Records, Row, StoreError, keys, open as open_records, rows,
+    };
 }

@@ -7,17 +7,22 @@ use std::sync::Arc;
 use ghostor_io::files;
 use ghostor_io::serve::{self, Door, Service};
 use ghostor_proto::{Address, Endpoint, Epoch};
+use rustix::process::{Resource, getrlimit};
 use tokio::task::JoinSet;
 
 use crate::folder::{self, Folder};
 use crate::node::Node;
-use crate::{Error, Settings, admin, epochs, garbage, http, onion};
+use crate::{Error, Settings, admin, epochs, http, monitor, onion, upkeep};
+
+/// File descriptors that connections must leave to the records and the content.
+const FILES_FOR_STORAGE: u64 = 512;
+const FEWEST_CONNECTIONS: u64 = 16;
 
 /// A running server.
 pub struct Server {
     node: Arc<Node>,
     address: Address,
-    service: Service,
+    services: Vec<Service>,
     chores: JoinSet<()>,
     _lock: File,
 }
@@ -31,42 +36,37 @@ impl Server {
         let address_file = data.join("address");
         files::remove(&address_file)?;
         let node = Node::open(parts).await?;
-        let mut router = http::router(node.clone());
-        if let Some(url) = &node.settings.ledger {
-            folder::remember_ledger(data, url)?;
+        let settings = &node.settings;
+        if let Some(url) = &settings.ledger {
+            files::ensure_line(&data.join(folder::LEDGER_URL_FILE), url)?;
         }
+        let mut router = http::router(node.clone()).merge(monitor::health_router(node.clone()));
         if let Some(ledger) = hosted_ledger {
             tracing::warn!("this server hosts its own ledger, which gives no independent check");
             router = router.merge(ledger.read_only_router());
         }
 
-        let listener = serve::bind(&node.settings.listen).await?;
-        let mut door = Door {
-            key: Some(node.identity.signing.clone()),
-            allow_plaintext: node.settings.allow_plaintext,
-            max_connections: 4096,
-            ..Door::default()
-        };
-        let mut advertised = node.settings.advertise.clone();
-        if node.settings.onion {
+        let (listener, mut door) = (serve::bind(&settings.listen).await?, door(&node));
+        let mut services = Vec::from_iter(serve_metrics(&node).await?);
+        let mut advertised = settings.advertise.clone();
+        if settings.onion {
             let (endpoint, visitors) = onion::publish(&tor).await?;
             (advertised, door.visitors) = (Some(endpoint), visitors);
         }
-        let mut chores = JoinSet::new();
-        chores.spawn(admin::Socket::bind(data)?.serve(node.clone()));
-        chores.spawn(epochs::close_on_time(node.clone()));
-        chores.spawn(epochs::keep_publishing(node.clone()));
-        chores.spawn(garbage::keep_collecting(node.clone()));
+        let chores = start_chores(&node, data)?;
         let service = Service::behind(door, listener, router)?;
-
         let endpoint = advertised.unwrap_or_else(|| service.endpoint());
-        if node.settings.onion {
+        services.push(service);
+        if settings.onion {
             onion::wait_until_reachable(tor, &endpoint).await;
         }
-        warn_of_unreachable_ledger(&node.settings, &endpoint);
+        warn_of_unreachable_addresses(settings, &endpoint);
+
         let address = Address { endpoint, server: node.id() };
         files::write(&address_file, format!("{address}\n").as_bytes())?;
-        Ok(Self { node, address, service, chores, _lock: lock })
+        node.monitor.address.get_or_init(|| address.to_string());
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
+        Ok(Self { node, address, services, chores, _lock: lock })
     }
 
     /// The address that users pass to `ghostor init`.
@@ -81,17 +81,54 @@ impl Server {
 
     /// Finishes the requests under way and releases the folder. The epoch stays open.
     pub async fn stop(mut self) {
-        self.service.stop().await;
+        futures_util::future::join_all(self.services.into_iter().map(Service::stop)).await;
         self.chores.shutdown().await;
-        let closed = self.node.store.closed();
-        drop(self.node);
-        closed.await;
+        self.node.close().await;
     }
 }
 
-fn warn_of_unreachable_ledger(settings: &Settings, server: &Endpoint) {
+fn door(node: &Node) -> Door {
+    let wanted = node.settings.max_connections;
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let possible = files.saturating_sub(FILES_FOR_STORAGE).max(FEWEST_CONNECTIONS);
+    if possible < wanted {
+        tracing::warn!("the limit on open files leaves room for only {possible} connections");
+    }
+    Door {
+        key: Some(node.identity.signing.clone()),
+        allow_plaintext: node.settings.allow_plaintext,
+        max_connections: wanted.min(possible) as usize,
+        gauge: node.monitor.connections.clone(),
+        ..Door::default()
+    }
+}
+
+async fn serve_metrics(node: &Arc<Node>) -> Result<Option<Service>, Error> {
+    let Some(listen) = &node.settings.metrics else { return Ok(None) };
+    let service =
+        Service::start(serve::bind(listen).await?, monitor::metrics_router(node.clone()))?;
+    tracing::info!("metrics are at http://{}/metrics", service.endpoint());
+    Ok(Some(service))
+}
+
+fn start_chores(node: &Arc<Node>, data: &Path) -> Result<JoinSet<()>, Error> {
+    let mut chores = JoinSet::new();
+    chores.spawn(admin::Socket::bind(data)?.serve(node.clone()));
+    if !node.settings.salvage {
+        chores.spawn(epochs::close_on_time(node.clone()));
+        chores.spawn(epochs::keep_publishing(node.clone()));
+        chores.spawn(upkeep::keep_collecting(node.clone()));
+        chores.spawn(upkeep::keep_sweeping(node.clone()));
+    }
+    Ok(chores)
+}
+
+fn warn_of_unreachable_addresses(settings: &Settings, server: &Endpoint) {
     let ledger = settings.suggested_ledger().and_then(|url| ghostor_ledger::endpoint_of(&url).ok());
     if ledger.is_some_and(|ledger| ledger.loopback().is_some()) && server.loopback().is_none() {
         tracing::warn!("users cannot reach a ledger on loopback; set `advertise_ledger`");
+    }
+    if settings.listen.loopback().is_none() && server.loopback().is_some() {
+        tracing::warn!("the address works on this machine only; set `advertise` for other users");
     }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use ghostor_io::blocking;
 use ghostor_proto::token::Token;
 use ghostor_proto::wire::{
     Credit, IssueTokens, IssuedTokens, MAX_TOKENS_PER_CALL, Payment, Reserve,
@@ -24,7 +23,7 @@ impl Node {
     ) -> Result<IssuedTokens, Rejection> {
         // Admission has taken the payment.
         let IssueTokens { payment: Payment::Work, blinded } = call;
-        let signed = blocking(move || self.identity.issuer.sign(&blinded)).await;
+        let signed = self.labour(move |node| node.identity.issuer.sign(&blinded)).await;
         signed.map(IssuedTokens).map_err(|error| Rejection::Malformed(error.to_string()))
     }
 

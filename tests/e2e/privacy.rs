@@ -57,7 +57,7 @@ fn no_plaintext_name_or_user_reaches_the_server() {
     for (place, haystacks, known) in [
         ("folder", folder.collect(), &object.as_bytes()[..]),
         ("traffic", traffic, object.as_bytes()),
-        ("log", log, b"epoch 1"),
+        ("log", log, b"epoch=1"),
     ] {
         let holds = |needle: &[u8]| {
             haystacks.iter().any(|bytes: &Vec<u8>| memchr::memmem::find(bytes, needle).is_some())

@@ -4,21 +4,15 @@
 //! Each client makes each call several times. A byte is random if it changes from one time to the
 //! next. All clients must have their random bytes in the same places, and agree on all the others.
 
-use std::net::TcpStream;
-use std::sync::{Arc, Mutex};
-
-use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use ghostor_proto::wire::{Envelope, frame};
-use ghostor_sdk::{Access, Address, GetOptions, InitOptions, Link, PutOptions, User, UserId};
+use ghostor_proto::wire::frame;
+use ghostor_sdk::{Access, GetOptions, InitOptions, Link, PutOptions, User, UserId};
 use ghostor_verifier::Verifier;
-use memchr::memmem::find;
 
-use crate::support::exchange::unframe;
 use crate::support::noise;
 use crate::support::process::Cluster;
-use crate::support::tap::{Recording, listen, relay};
+use crate::support::tap::{Request, Tap};
 
 /// Enough that no random byte stays the same by chance.
 const TIMES: usize = 6;
@@ -35,13 +29,11 @@ type Action = for<'a> fn(&'a Client, &'a str, &'a Stage) -> BoxFuture<'a, ()>;
 struct Client {
     user: User,
     home: std::path::PathBuf,
-    role: usize,
 }
 
 struct Stage {
     cluster: Cluster,
-    address: Address,
-    received: Arc<Mutex<Vec<Recording>>>,
+    tap: Tap,
     /// Owner, writer and reader. Each stays open, so a cache in memory would show too.
     veterans: Vec<Client>,
     /// The owner's other device, which sets the scene.
@@ -51,26 +43,21 @@ struct Stage {
 
 impl Stage {
     async fn new() -> Self {
-        let (cluster, received) = (Cluster::start(), Arc::<Mutex<Vec<_>>>::default());
-        let (server, sink) = (cluster.address.endpoint.loopback().unwrap(), received.clone());
-        let tap = listen(move |client| {
-            let mut sink = sink.lock().unwrap();
-            sink.push(relay(client, TcpStream::connect(server).unwrap())[0].clone());
-        });
-        let address = Address { endpoint: tap.parse().unwrap(), ..cluster.address.clone() };
+        let cluster = Cluster::start();
+        let tap = Tap::before(&cluster.address);
         let mut veterans = Vec::new();
         for role in [OWNER, WRITER, READER] {
             let home = cluster.path(&format!("veteran-{role}"));
-            let user = User::init(&home, &address).await.unwrap();
+            let user = User::init(&home, &tap.address).await.unwrap();
             for content in 0..3 {
                 user.put("own", [content]).await.unwrap();
             }
-            veterans.push(Client { user, home, role });
+            veterans.push(Client { user, home });
         }
         let again = InitOptions::default().recover(&veterans[OWNER].user.phrase());
-        let stagehand = User::init_with(cluster.path("hand"), &address, again).await.unwrap();
+        let stagehand = User::init_with(cluster.path("hand"), &tap.address, again).await.unwrap();
         let outsider = ghostor_proto::Seed::generate().user_id();
-        Self { cluster, address, received, veterans, stagehand, outsider }
+        Self { cluster, tap, veterans, stagehand, outsider }
     }
 
     /// An object that every veteran has used.
@@ -92,16 +79,15 @@ impl Stage {
     async fn newcomer(&self, role: usize, name: &str, link: &Link) -> Client {
         let home = self.cluster.path(&format!("new-{}", rand::random::<u64>()));
         let options = InitOptions::default().recover(&self.veterans[role].user.phrase());
-        let user = User::init_with(&home, &self.address, options).await.unwrap();
+        let user = User::init_with(&home, &self.tap.address, options).await.unwrap();
         if role != OWNER {
             user.add(name, link).await.unwrap();
         }
-        Client { user, home, role }
+        Client { user, home }
     }
 
     fn take_transcript(&self) -> Transcript {
-        let connections = std::mem::take(&mut *self.received.lock().unwrap());
-        connections.iter().map(|sent| requests(&sent.lock().unwrap())).collect()
+        self.tap.take().into_iter().map(|sent| sent.into_iter().map(compared).collect()).collect()
     }
 
     /// Has `roles`, old and new, take turns at `action`, and checks what arrives against `expected`.
@@ -117,8 +103,8 @@ impl Stage {
         let mut transcripts = vec![Vec::new(); 2 * roles.len()];
         for _ in 0..TIMES {
             for (index, times) in transcripts.iter_mut().enumerate() {
-                let (role, newcomer);
-                role = roles[index / 2];
+                let role = roles[index / 2];
+                let newcomer;
                 let client = match index % 2 {
                     0 => &self.veterans[role],
                     _ => {
@@ -142,23 +128,16 @@ impl Stage {
     }
 }
 
-fn requests(mut sent: &[u8]) -> Vec<(String, usize, Vec<u8>)> {
-    let mut requests = Vec::new();
-    while let Some(end) = find(sent, b"\r\n\r\n") {
-        let head = std::str::from_utf8(&sent[..end]).unwrap();
-        let words: Vec<_> = head.split([' ', '\r']).collect();
-        let (path, len) = (words[1], words.last().unwrap().parse().unwrap());
-        assert_eq!(head, format!("POST {path} HTTP/1.1\r\nhost: ghostor\r\ncontent-length: {len}"));
-        let (body, rest) = sent[end + 4..].split_at(len);
-        let (mut envelope, attached) = unframe::<Envelope>(&Bytes::copy_from_slice(body)).unwrap();
-        // The server's own challenge, which it checks, changes by the minute.
-        envelope.work.iter_mut().for_each(|work| work.challenge.seal = [0; 32]);
-        let body = frame(&envelope).into_iter().chain(attached).take(COMPARED_BYTES).collect();
-        requests.push((path.trim_start_matches("/v1/").into(), len, body));
-        sent = rest;
-    }
-    assert!(sent.is_empty());
-    requests
+fn compared(Request { head, len, mut envelope, attached }: Request) -> (String, usize, Vec<u8>) {
+    let path = head.split(' ').nth(1).unwrap();
+    assert_eq!(
+        head,
+        format!("POST {path} HTTP/1.1\r\nhost: ghostor\r\ncontent-length: {len}\r\n\r\n")
+    );
+    // The server's own challenge, which it checks, changes by the minute.
+    envelope.work.iter_mut().for_each(|work| work.challenge.seal = [0; 32]);
+    let body = frame(&envelope).into_iter().chain(attached).take(COMPARED_BYTES).collect();
+    (path.trim_start_matches("/v1/").into(), len, body)
 }
 
 /// The lengths are spelled out in the tests, so that a field added for everyone is noticed too.
@@ -184,12 +163,6 @@ macro_rules! action {
 }
 
 const NOTHING: Action = action!(|_, _, _| ());
-/// A home that may be about to create an object fetches tokens if it has none. That is a call of
-/// its own, which `a_token_fetch_is_apart_from_the_call_that_needs_it` looks at.
-const STOCK_OWNER: Action = action!(|client, _, _| {
-    let is_empty = client.user.token_balance().await.unwrap() == 0;
-    client.user.fetch_tokens((client.role == OWNER && is_empty).into()).await.unwrap()
-});
 const GET: &str = "open 78, submit 355";
 const STAT: &str = "open 78, submit 339";
 const PUT: &str = "open 78, submit 339, submit 1024";
@@ -221,24 +194,23 @@ async fn reads_look_the_same_from_everyone() {
 async fn writes_look_the_same_from_owner_and_writer() {
     let (stage, writers) = (Stage::new().await, &[OWNER, WRITER]);
     let put: Action = action!(|client, name, _| client.user.put(name, "new").await.unwrap());
-    stage.compare("put", writers, PUT, STOCK_OWNER, put).await;
+    stage.compare("put", writers, PUT, NOTHING, put).await;
     let put_if: Action = action!(|client, name, _| {
         let version = client.user.stat(name).await.unwrap().version;
         client.user.put_with(name, "new", PutOptions::default().if_version(version)).await.unwrap()
     });
-    stage.compare("put-if", writers, STAT_AND_PUT_IF, STOCK_OWNER, put_if).await;
+    stage.compare("put-if", writers, STAT_AND_PUT_IF, NOTHING, put_if).await;
     let put_in_vain: Action = action!(|client, name, _| {
         client.user.put_with(name, "new", PutOptions::default().if_absent()).await.unwrap_err()
     });
-    stage.compare("put-in-vain", writers, STAT, STOCK_OWNER, put_in_vain).await;
+    stage.compare("put-in-vain", writers, STAT, NOTHING, put_in_vain).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn uploads_look_the_same_from_owner_and_writer() {
-    let stock: Action = action!(|client, _, _| client.user.fetch_tokens(1).await.unwrap());
     let upload: Action =
         action!(|client, name, _| client.user.put(name, vec![0; (4 << 20) + 1]).await.unwrap());
-    Stage::new().await.compare("upload", &[OWNER, WRITER], UPLOAD, stock, upload).await;
+    Stage::new().await.compare("upload", &[OWNER, WRITER], UPLOAD, NOTHING, upload).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -257,7 +229,9 @@ async fn the_owners_calls_look_the_same_from_any_device() {
     let create: Action = action!(|client, _, _| {
         client.user.put(&rand::random::<u64>().to_string(), "x").await.unwrap()
     });
-    stage.compare("create", &[OWNER], CREATE, STOCK_OWNER, create).await;
+    // A CREATE spends a token. Fetching that is a call of its own, which the next test looks at.
+    let stock: Action = action!(|client, _, _| client.user.fetch_tokens(1).await.unwrap());
+    stage.compare("create", &[OWNER], CREATE, stock, create).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -265,10 +239,14 @@ async fn a_token_fetch_is_apart_from_the_call_that_needs_it() {
     let stage = Stage::new().await;
     let fetch: Action = action!(|client, _, _| client.user.fetch_tokens(1).await.unwrap());
     stage.compare("tokens", &[OWNER, READER], TOKENS, NOTHING, fetch).await;
-    let empty_handed = stage.newcomer(OWNER, "", &stage.object("any").await).await;
+    let new = User::init(stage.cluster.path("new"), &stage.tap.address).await.unwrap();
+    let recovered = stage.newcomer(OWNER, "", &stage.object("any").await).await.user;
     stage.take_transcript();
-    empty_handed.user.put("first", "x").await.unwrap();
+    new.put("first", "x").await.unwrap();
     assert_eq!(outline(&stage.take_transcript()), format!("{TOKENS} | {CREATE}"));
+    // This one cannot know that the name is new until it has asked.
+    recovered.put("first", "x").await.unwrap();
+    assert_eq!(outline(&stage.take_transcript()), format!("{CREATE} | {TOKENS}"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

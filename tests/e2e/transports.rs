@@ -217,11 +217,15 @@ fn nothing_that_others_say_leads_a_client_round_its_transport() {
 
     // A server that cannot start Tor says so, and gives out no address.
     cluster.stop();
-    let config = format!(
-        "onion = true\ntor_timeout = '1s'\ntor_config = '{}'",
-        crate::support::process::NO_TOR
-    );
-    std::fs::write(cluster.path("server.toml"), config).unwrap();
+    std::fs::write(cluster.path("server.toml"), "onion = true\ntor_timeout = '1s'").unwrap();
     let log = start_server(cluster.folder.path(), "data", "127.0.0.1:0", None).err().unwrap();
     assert!(log.contains("cannot reach the Tor network") && !cluster.path("data/address").exists());
+
+    // Behind a stand-alone `tor`, too, a server reaches a ledger elsewhere only through Tor.
+    let hidden = format!("advertise = '{NOBODYS_ONION}:1'\ntor_timeout = '1s'");
+    std::fs::write(cluster.path("server.toml"), hidden).unwrap();
+    let ledger = cluster.ledger_url.as_ref().unwrap().replace("127.0.0.1", "0.0.0.0");
+    let log =
+        start_server(cluster.folder.path(), "new", "127.0.0.1:0", Some(&ledger)).err().unwrap();
+    assert!(log.contains("cannot reach the Tor network"));
 }

@@ -23,9 +23,12 @@ pub struct Config {
 }
 
 impl Config {
+    pub fn validate(&self) -> Result<(), String> {
+        self.builder()?.build().map(drop).map_err(|error| in_full(&error))
+    }
+
     pub(crate) fn for_arti(&self) -> Result<TorClientConfig, String> {
-        let mut builder =
-            parse(&self.arti).map_err(|problem| format!("`tor_config`: {problem}"))?;
+        let mut builder = self.builder()?;
         let folder = std::path::absolute(&self.folder).map_err(|error| error.to_string())?;
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
         made.map_err(|error| format!("{}: {error}", folder.display()))?;
@@ -33,7 +36,12 @@ impl Config {
         builder.storage().state_dir(inside("state")).cache_dir(inside("cache"));
         // What is above the folder is its user's choice, as it is for our own keys.
         builder.storage().permissions().ignore_prefix(folder.parent().unwrap_or(&folder));
+        builder.build().map_err(|error| in_full(&error))
+    }
 
+    fn builder(&self) -> Result<TorClientConfigBuilder, String> {
+        let mut builder =
+            parse(&self.arti).map_err(|problem| format!("`tor_config`: {problem}"))?;
         let has_own_transports = !builder.bridges().transports().is_empty();
         let mut transports = Vec::new();
         for line in &self.bridges {
@@ -48,7 +56,7 @@ impl Config {
         for name in transports {
             builder.bridges().transports().push(installed_transport(&name)?);
         }
-        builder.build().map_err(|error| in_full(&error))
+        Ok(builder)
     }
 }
 

@@ -4,6 +4,7 @@
 //! compiled here once and not again with each change elsewhere.
 
 mod bootstrap;
+mod circuit;
 mod config;
 #[cfg(feature = "onion-service")]
 mod onion;
@@ -11,8 +12,7 @@ mod onion;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arti_client::isolation::IsolationHelper;
-use arti_client::{ErrorKind, HasKind, StreamPrefs, TorClient};
+use arti_client::{ErrorKind, HasKind, TorClient};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -22,6 +22,8 @@ use tokio::time::{Instant, sleep, timeout};
 pub use config::Config;
 #[cfg(feature = "onion-service")]
 pub use onion::OnionService;
+
+use circuit::{Failures, SingleUse};
 
 /// Calls that queued behind a failed start share its failure, and do not each wait for their own.
 const FAILURE_STANDS_FOR: Duration = Duration::from_secs(10);
@@ -51,6 +53,7 @@ pub enum Error {
 pub struct Tor {
     config: Config,
     state: Mutex<State>,
+    failures: Failures,
 }
 
 enum State {
@@ -61,7 +64,11 @@ enum State {
 
 impl Tor {
     pub fn new(config: Config) -> Self {
-        Self { config, state: Mutex::new(State::Unstarted) }
+        Self { config, state: Mutex::new(State::Unstarted), failures: Failures::default() }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
     }
 
     /// Streams share a circuit only if they have the same `label`. Tor resolves `host`.
@@ -69,12 +76,11 @@ impl Tor {
         &'a self,
         host: &'a str,
         port: u16,
-        label: [u8; 32],
+        label: Option<[u8; 32]>,
     ) -> BoxFuture<'a, Result<Box<dyn Stream>, Error>> {
         let connect = async move {
             let client = self.client().await?;
-            let mut prefs = StreamPrefs::new();
-            prefs.set_isolation(Label(label));
+            let prefs = self.failures.preferences(label);
             // With a stored directory a start succeeds before any guard or bridge has answered.
             let mut no_entry = None;
             let attempts = async {
@@ -89,8 +95,12 @@ impl Tor {
                 }
             };
             let connected = timeout(self.config.timeout, attempts).await;
+            if let (Some(label), Err(_) | Ok(Err(_))) = (label, &connected) {
+                self.failures.note(label);
+            }
             let status = client.bootstrap_status();
             match connected {
+                Ok(Ok(stream)) if label.is_none() => Ok(Box::new(SingleUse(stream)) as _),
                 Ok(Ok(stream)) => Ok(Box::new(stream) as Box<dyn Stream>),
                 Ok(Err(error)) => Err(explain(&error)),
                 Err(_) if !status.ready_for_traffic() => Err(Error::Network(status.to_string())),
@@ -117,19 +127,6 @@ impl Tor {
             Err(error) => State::Failed(Instant::now(), error.clone()),
         };
         started
-    }
-}
-
-#[derive(Clone, Debug)]
-struct Label([u8; 32]);
-
-impl IsolationHelper for Label {
-    fn compatible_same_type(&self, other: &Self) -> bool {
-        self.0 == other.0
-    }
-
-    fn join_same_type(&self, other: &Self) -> Option<Self> {
-        self.compatible_same_type(other).then(|| self.clone())
     }
 }
 

@@ -1,5 +1,6 @@
 //! Hosting an onion service.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arti_client::config::onion_service::OnionServiceConfigBuilder;
@@ -7,6 +8,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
 use safelog::DisplayRedacted;
+use tokio::sync::oneshot;
 use tor_cell::relaycell::msg::Connected;
 use tor_hsservice::{RendRequest, StreamRequest};
 use tor_proto::stream::IncomingStreamRequest;
@@ -18,6 +20,8 @@ const NICKNAME: &str = "ghostor";
 /// Far above what the calls of one pseudonym need at once.
 const MAX_STREAMS_PER_CIRCUIT: u32 = 256;
 const MAX_CIRCUITS_BEING_BUILT: usize = 256;
+/// Past this many, the oldest takes no more streams, and closes after its last.
+const MAX_CIRCUITS: usize = 4096;
 
 pub struct OnionService {
     /// The `….onion` name.
@@ -42,6 +46,7 @@ fn launch(client: Arc<crate::Client>, port: u16) -> Result<OnionService, String>
     let (service, visitors) = launched.ok_or("the onion service is switched off")?;
     let name = service.onion_address().ok_or("the onion service has no key")?;
 
+    let mut circuits: VecDeque<oneshot::Sender<()>> = VecDeque::new();
     let connections = visitors
         .map(RendRequest::accept)
         .buffer_unordered(MAX_CIRCUITS_BEING_BUILT)
@@ -49,7 +54,14 @@ fn launch(client: Arc<crate::Client>, port: u16) -> Result<OnionService, String>
         // On tasks, so that a circuit that takes no answer holds up no other.
         .flat_map_unordered(None, move |requests| {
             let _lives_as_long = (&service, &client);
-            requests.then(move |request| tokio::spawn(accept(request, port))).boxed()
+            circuits.retain(|circuit| !circuit.is_closed());
+            circuits.truncate(MAX_CIRCUITS - 1);
+            let (keep, dropped) = oneshot::channel();
+            circuits.push_front(keep);
+            requests
+                .take_until(dropped)
+                .then(move |request| tokio::spawn(accept(request, port)))
+                .boxed()
         })
         .filter_map(|accepted| async { accepted.ok().flatten() });
     Ok(OnionService {

@@ -8,13 +8,14 @@ use ghostor_sdk::internal::Cause;
 use ghostor_sdk::{Epoch, Error, ObjectId, Version};
 
 use crate::audit::{self, Failure, StretchAudit};
-use crate::pass::{Fetcher, Final, Scope, Setback};
+use crate::pass::{Fetcher, Final, Scope, Setback, withheld};
 use crate::{Verdict, Verifier};
 
 /// As far back as one pass can hold checkpoints.
 const MAX_EPOCHS_BACK: u64 = 1 << 17;
+const RETRIES: u32 = 2;
 
-/// The end of an object's chain, as far as its epochs are final.
+/// The end of an object's chain, as far as its epochs are final and have not been pruned.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct History {
@@ -116,7 +117,15 @@ impl Verifier {
             return Ok(history);
         }
         let from = Epoch(report.final_epoch.unwrap_or_default().0.saturating_sub(MAX_EPOCHS_BACK));
-        match self.in_time(self.last_events(object, from, most)).await {
+        let mut listed = self.in_time(self.last_events(object, from, most)).await;
+        // An epoch may have ended meanwhile, and the oldest one gone with it.
+        for _ in 0..RETRIES {
+            if matches!(&listed, Err(Setback::Failed(failure)) if failure.verdict() < Verdict::Misbehaved)
+            {
+                listed = self.in_time(self.last_events(object, from, most)).await;
+            }
+        }
+        match listed {
             Ok(events) => history.events = events,
             Err(Setback::Local(error)) => return Err(error),
             Err(Setback::Away(cause)) => return Err(std::io::Error::other(cause).into()),
@@ -144,7 +153,14 @@ impl Verifier {
         let mut fetcher = Fetcher::new(&self.home, object);
         let mut events = VecDeque::new();
         for (window, checkpoints) in ledger.windows(from).collect::<Vec<_>>().into_iter().rev() {
+            // What may be pruned is left alone, or it could go in the middle of this.
+            let kept = checkpoints.partition_point(|signed| signed.claim().epoch < ledger.floor);
+            let checkpoints = &checkpoints[kept..];
+            let [first, _, ..] = checkpoints else { break };
             let ends = fetcher.epoch_ends(window, checkpoints).await?;
+            if ends.first().is_none_or(|anchor| anchor.epoch > first.claim().epoch) {
+                return Err(withheld().into());
+            }
             let made_at = |epoch| {
                 checkpoints
                     .iter()

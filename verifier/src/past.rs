@@ -125,7 +125,7 @@ impl Past {
             (self.server.id(), Vec::from_iter(head.map(|head| (self.object, head))));
         let (map, nodes) = Map::EMPTY.update(&Stored::default(), server, &heads).unwrap();
         let proof =
-            map.prove(&Stored(nodes.into_iter().collect()), server, self.object, head).unwrap();
+            map.prove(&Stored(nodes.new.into_iter().collect()), server, self.object, head).unwrap();
         let checkpoint = self.key.sign(Checkpoint {
             server,
             epoch: self.epoch(),

@@ -6,9 +6,11 @@ mod operator;
 mod user;
 mod verify;
 
+use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
+use clap::CommandFactory;
 use ghostor_sdk::{Options, User};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -53,9 +55,12 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
         }
         Command::Verifier(command) => return verify::manage(&home(global)?, command, output).await,
         Command::Proof(ProofCommand::Check { file }) => return verify::check_proof(&file, output),
-        Command::Server(ServerCommand::Run(args)) => operator::serve(args, output).await?,
-        Command::Server(ServerCommand::CloseEpoch { data }) => {
-            operator::close_epoch(&data, output).await?
+        Command::Server(command) => operator::run(command, global.salvage, output).await?,
+        Command::Completions { shell } => {
+            // It would panic on a closed pipe, so it gets a buffer.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ghostor", &mut script);
+            std::io::stdout().write_all(&script)?;
         }
         Command::LedgerMock { data, listen } => operator::ledger(&data, &listen, output).await?,
     }

@@ -25,6 +25,11 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
         options = options.ledger(url);
     }
     if let Some(proxy) = args.socks {
+        if proxy.loopback().is_none() {
+            tell(
+                "warning: on the way to a proxy on another machine, onion traffic is not encrypted",
+            );
+        }
         options = options.socks(proxy);
     }
     if let Some(prefix) = args.ipv6_prefix {

@@ -50,7 +50,7 @@ async fn daemon(home: &Path, args: VerifierRun, output: Output) -> Result<Exit> 
     if let Some(spread) = args.spread {
         daemon = daemon.spread(spread);
     }
-    log_to_standard_error();
+    log_to_standard_error(ghostor_server::LogFormat::Text);
     let (stop, tune) = (stop_signal()?, |verifier| limited(verifier, &args.limits));
     let run = async {
         if !args.once {

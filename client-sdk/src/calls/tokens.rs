@@ -80,10 +80,11 @@ impl CarriesTokens for Stage {
 }
 
 impl Call {
-    /// Stocks an empty wallet before a write, since a pause in mid-call would show the server that
-    /// it was empty. The write may need no token, so the server's refusal does not end it.
+    /// Stocks an empty wallet before what looks like a CREATE, since a pause in mid-call would show
+    /// the server that it was empty. Before a write that needs no token, the fetch itself would.
     pub(super) async fn stock_wallet(&self) -> Result<()> {
-        if self.user.token_balance().await? > 0 {
+        let is_new = self.owner.is_some() && self.known.last.is_none();
+        if !is_new || self.user.home.is_recovered() || self.user.token_balance().await? > 0 {
             return Ok(());
         }
         match self.user.fetch_batch().await {

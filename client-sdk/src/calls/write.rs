@@ -129,12 +129,8 @@ impl Call {
         let condition = options.condition;
         let secrets =
             |data_key, len| ManifestSecrets { data_key, len, metadata: options.metadata.clone() };
-        let is_one_part = source.is_one_part().await?;
-        // Any object's credit covers one part.
-        if !is_one_part || (self.owner.is_some() && self.known.last.is_none()) {
-            self.stock_wallet().await?;
-        }
-        let content = if is_one_part {
+        self.stock_wallet().await?;
+        let content = if source.is_one_part().await? {
             let data_key = Secret::generate();
             let part = source.next_part(&data_key, Vec::new()).await?.ok_or(Error::Contended)?;
             Content::attached(part, secrets(data_key, source.len()))

@@ -11,7 +11,8 @@ use super::{Evidence, Home};
 use crate::error::Result;
 use crate::{Stamp, Verdict};
 
-/// An alarm is not raised again while one with the same cause and object is open.
+/// An alarm is not raised again while one with the same cause and object is open, unless it tells
+/// of other pruned epochs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Proof,
@@ -20,6 +21,7 @@ pub enum Cause {
     Ledger,
     Overdue,
     Journal,
+    Pruned,
 }
 
 impl Cause {
@@ -31,6 +33,7 @@ impl Cause {
             Self::Ledger => "ledger",
             Self::Overdue => "overdue",
             Self::Journal => "journal",
+            Self::Pruned => "pruned",
         }
     }
 }
@@ -53,7 +56,7 @@ pub struct Alarm {
     pub object: Option<ObjectId>,
     /// This home's name for the object.
     pub name: Option<String>,
-    /// One of `proof`, `contradiction`, `history`, `ledger`, `overdue` and `journal`.
+    /// One of `proof`, `contradiction`, `history`, `ledger`, `overdue`, `journal` and `pruned`.
     pub cause: String,
     /// What happened, in plain words.
     pub message: String,
@@ -75,7 +78,7 @@ impl Alarm {
 }
 
 impl Home {
-    /// Damaged journal rows are set aside in the same transaction, so never without an alarm.
+    /// Journal rows that can never be checked are set aside in the same transaction, so never without an alarm.
     pub async fn raise(&self, alarm: NewAlarm, set_aside: Vec<i64>) -> Result<()> {
         self.write(move |db| {
             let sql = "UPDATE journal SET set_aside = TRUE WHERE id = ?";
@@ -174,7 +177,8 @@ pub(super) fn insert(
 ) -> rusqlite::Result<()> {
     let sql = "INSERT INTO alarms (object, cause, message, proof, evidence, raised_at)
         SELECT ?1, ?2, ?3, ?4, ?5, ?6 WHERE NOT EXISTS (SELECT 1 FROM alarms
-            WHERE object IS ?1 AND cause = ?2 AND (proof IS NOT NULL OR NOT acknowledged))";
+            WHERE object IS ?1 AND cause = ?2 AND (proof IS NOT NULL OR NOT acknowledged)
+                AND (cause != 'pruned' OR message = ?3))";
     let (object, cause) = (alarm.object.map(|object| *object.as_bytes()), alarm.cause.as_str());
     run(
         db,

@@ -37,6 +37,8 @@ use settings::Settings;
 pub(crate) const KEY_FILE: &str = "user.key";
 const DESCRIPTOR_FILE: &str = "server.descriptor";
 const SETTINGS_FILE: &str = "settings.toml";
+/// Marks a home that was made from a phrase, and so does not know all of its user's objects.
+const RECOVERED_FILE: &str = "recovered";
 const DATABASE_FILE: &str = "state.db";
 
 #[derive(Clone)]
@@ -87,10 +89,10 @@ impl Home {
 
     /// A line that shares its circuit with nothing.
     pub fn line(&self) -> Line {
-        self.labelled_line(None)
+        self.labelled_line(Label::Alone)
     }
 
-    pub(crate) fn labelled_line(&self, label: Option<Label>) -> Line {
+    pub(crate) fn labelled_line(&self, label: Label) -> Line {
         self.0.network.line(Some(self.server().descriptor()), label)
     }
 
@@ -100,6 +102,10 @@ impl Home {
 
     pub(crate) fn ledger_url(&self) -> Option<&str> {
         self.0.network.settings.ledger.as_deref()
+    }
+
+    pub(crate) fn is_recovered(&self) -> bool {
+        self.folder().join(RECOVERED_FILE).exists()
     }
 
     pub(crate) fn is_salvaging(&self) -> bool {

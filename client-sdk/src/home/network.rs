@@ -38,9 +38,8 @@ impl Network {
         &self.settings.server.endpoint
     }
 
-    /// Without a `label`, the line shares its circuit with nothing. Without a `server`, whoever
-    /// answers is let through, which is only for asking it who it is.
-    pub fn line(&self, server: Option<&Descriptor>, label: Option<Label>) -> Line {
+    /// Without a `server`, whoever answers is let through, which is only for asking it who it is.
+    pub fn line(&self, server: Option<&Descriptor>, label: Label) -> Line {
         let key = server.map(|server| server.signing_key);
         let connection = Connection::new(self.dialer.clone(), self.endpoint().clone(), key);
         Line::new(connection.labelled(label), self.settings.max_work_bits, self.options.patience)

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use ghostor_io::{Connection, blocking, files};
+use ghostor_io::{Connection, Label, blocking, files};
 use ghostor_proto::content::PART_BYTES;
 use ghostor_proto::token::TokenKey;
 use ghostor_proto::wire::{Describe, Description};
@@ -10,7 +10,9 @@ use ghostor_proto::{Address, Epoch, Seed, ServerIdentity};
 
 use super::database::Database;
 use super::settings::{DEFAULT_MAX_WORK_BITS, Settings};
-use super::{DATABASE_FILE, DESCRIPTOR_FILE, Home, KEY_FILE, Network, SETTINGS_FILE};
+use super::{
+    DATABASE_FILE, DESCRIPTOR_FILE, Home, KEY_FILE, Network, RECOVERED_FILE, SETTINGS_FILE,
+};
 use crate::InitOptions;
 use crate::error::{Error, Result};
 
@@ -45,9 +47,12 @@ pub async fn create(
     let latest = ledger.latest_final(server.id()).await.map_err(Error::ledger)?;
     let latest = latest.ok_or(Error::Ledger("the ledger has nothing from this server".into()))?;
 
-    let folder = folder.to_owned();
+    let (folder, is_recovered) = (folder.to_owned(), init.phrase.is_some());
     blocking(move || {
         write_files(&folder, &server, &network.settings, &seed, latest.next())?;
+        if is_recovered {
+            files::write(&folder.join(RECOVERED_FILE), b"")?;
+        }
         Home::around(folder, server, network)
     })
     .await
@@ -56,7 +61,7 @@ pub async fn create(
 /// The server that the address names, and the ledger URL that it suggests.
 async fn describe(network: &Network) -> Result<(ServerIdentity, Option<String>)> {
     let Description { descriptor, mut ledger_url } =
-        network.line(None, None).call(&Describe).await?;
+        network.line(None, Label::Alone).call(&Describe).await?;
     let server = ServerIdentity::new(descriptor);
     if server.id() != network.settings.server.server {
         return Err(Error::bad_reply("it is not the server that the address names"));
@@ -64,22 +69,27 @@ async fn describe(network: &Network) -> Result<(ServerIdentity, Option<String>)>
     // The id vouches for the descriptor, but only now is the key known that vouches for the rest.
     if Connection::uses_tls(network.endpoint()) {
         ledger_url =
-            network.line(Some(server.descriptor()), None).call(&Describe).await?.ledger_url;
+            network.line(Some(server.descriptor()), Label::Alone).call(&Describe).await?.ledger_url;
     }
     let suggested = ledger_url.filter(|_| !server.descriptor().ledger.is_hosted());
     Ok((server, suggested))
 }
 
-/// Loopback is reached without Tor, so a server elsewhere must not be able to point a client there.
+/// A server must not be able to point a client at something that it would reach with less cover.
 fn require_no_way_round(network: &Network, suggested: &str) -> Result<()> {
     let ledger = ghostor_ledger::endpoint_of(suggested).map_err(Error::ledger)?;
-    if ledger.loopback().is_some() && network.endpoint().loopback().is_none() {
-        return Err(Error::Ledger(format!(
-            "the server suggests a ledger at {ledger}, which would be on your own machine; ask its \
-             operator for the ledger's URL, and pass that with --ledger"
-        )));
-    }
-    Ok(())
+    let (server, is_direct) = (network.endpoint(), network.settings.transport.direct);
+    let why = if ledger.loopback().is_some() && server.loopback().is_none() {
+        "be on your own machine"
+    } else if is_direct && server.is_onion() && !ledger.is_onion() {
+        "see your IP address"
+    } else {
+        return Ok(());
+    };
+    Err(Error::Ledger(format!(
+        "the server suggests a ledger at {ledger}, which would {why}; find out the ledger's URL, and \
+         pass that with --ledger"
+    )))
 }
 
 /// The key goes last: until it is there, the folder is no home, and `init` can start over.

@@ -71,7 +71,8 @@ pub struct Ipv6Prefix {
 
 impl Ipv6Prefix {
     fn address_for(self, label: Label) -> Ipv6Addr {
-        let random = u128::from_be_bytes(std::array::from_fn(|at| label.0[at]));
+        let bytes = label.bytes();
+        let random = u128::from_be_bytes(std::array::from_fn(|at| bytes[at]));
         Ipv6Addr::from_bits(self.first.to_bits() | random >> self.len)
     }
 }
@@ -105,7 +106,7 @@ mod tests {
     #[test]
     fn a_label_fills_exactly_the_bits_after_the_prefix() {
         let prefix: Ipv6Prefix = " 2001:DB8:1:ff::7/56".parse().unwrap();
-        let address = |byte| prefix.address_for(Label([byte; 32])).to_string();
+        let address = |byte| prefix.address_for(Label::Shared([byte; 32])).to_string();
         assert_eq!(address(0), "2001:db8:1::");
         assert_eq!(address(0xff), "2001:db8:1:ff:ffff:ffff:ffff:ffff");
         for bad in ["2001:db8::", "2001:db8::/81", "2001:db8::/0", "10.0.0.0/8", "::/300"] {

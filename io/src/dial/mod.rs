@@ -27,11 +27,21 @@ pub trait Dialer: Send + Sync {
 
 /// Connections share a circuit, or an IPv6 source address, only if they have the same label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Label(pub [u8; 32]);
+pub enum Label {
+    Alone,
+    Shared([u8; 32]),
+}
 
 impl Label {
-    pub fn unique() -> Self {
-        Self(random())
+    fn shared(self) -> Option<[u8; 32]> {
+        match self {
+            Self::Alone => None,
+            Self::Shared(bytes) => Some(bytes),
+        }
+    }
+
+    fn bytes(self) -> [u8; 32] {
+        self.shared().unwrap_or_else(random)
     }
 }
 

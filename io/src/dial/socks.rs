@@ -22,7 +22,7 @@ impl Dialer for Socks {
         let broken = |cause: String| DialError::Proxy { proxy: self.proxy.clone(), cause };
         let socket = direct::connect(&self.proxy, None).await.map_err(|e| broken(e.to_string()))?;
         // Tor gives each login its own circuit.
-        let (login, target) = (hex::encode(label.0), (to.host(), to.port()));
+        let (login, target) = (hex::encode(label.bytes()), (to.host(), to.port()));
         let stream = Socks5Stream::connect_with_password_and_socket(socket, target, &login, &login);
         match timeout(self.timeout, stream).await {
             Ok(Ok(stream)) => Ok(Box::new(stream)),

@@ -45,13 +45,20 @@ impl EmbeddedTor {
     pub fn new(_: &Path, _: &TorSettings) -> std::io::Result<Self> {
         Ok(Self)
     }
+
+    /// Checks the settings without starting Tor.
+    pub fn validate(&self) -> Result<(), String> {
+        #[cfg(feature = "tor")]
+        self.0.config().validate()?;
+        Ok(())
+    }
 }
 
 #[async_trait]
 impl Dialer for EmbeddedTor {
     #[cfg(feature = "tor")]
     async fn dial(&self, to: &Endpoint, label: Label) -> Result<Box<dyn Duplex>, DialError> {
-        match self.0.connect(to.host(), to.port(), label.0).await {
+        match self.0.connect(to.host(), to.port(), label.shared()).await {
             Ok(stream) => Ok(Box::new(stream)),
             Err(ghostor_tor::Error::Host(cause)) => Err(DialError::Unreachable(cause)),
             Err(other) => Err(DialError::Tor(other.to_string())),

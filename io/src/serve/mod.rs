@@ -2,6 +2,7 @@
 
 mod crowd;
 mod framing;
+mod metrics;
 
 use std::io;
 use std::net::SocketAddr;
@@ -25,11 +26,12 @@ use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::TlsAcceptor;
 
 pub use framing::{answer, decode, reject};
+pub use metrics::MetricsPage;
 
 use crate::{Duplex, tls};
 use crowd::Crowd;
 
-const BUFFER_BYTES: usize = 128 << 10;
+const BUFFER_BYTES: usize = 32 << 10;
 /// How long a connection may sit between requests, or take no byte of an answer.
 /// A client that needs longer connects again.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -186,6 +188,8 @@ pub async fn serve_connection(
     let mut stream = TimeoutWriter::new(stream);
     stream.set_timeout(Some(IDLE_TIMEOUT));
     let connection = http1::Builder::new()
+        // Never copy a body to the buffer, where no budget would count it.
+        .writev(true)
         .max_buf_size(BUFFER_BYTES)
         .timer(TokioTimer::new())
         .header_read_timeout(IDLE_TIMEOUT)

@@ -1,8 +1,9 @@
-use std::fs::File;
+use std::fs::{DirEntry, File};
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -21,19 +22,19 @@ impl FileBlobs {
         Ok(Self { root: root.into() })
     }
 
-    fn folder(&self, blob: BlobId) -> PathBuf {
-        self.root.join(hex::encode(&blob.0[..1]))
+    fn folder(&self, shard: u8) -> PathBuf {
+        self.root.join(hex::encode([shard]))
     }
 
     fn path(&self, blob: BlobId) -> PathBuf {
-        self.folder(blob).join(hex::encode(&blob.0[1..]))
+        self.root.join(blob.to_string())
     }
 }
 
 #[async_trait]
 impl Blobs for FileBlobs {
     async fn put(&self, blob: BlobId, pieces: Vec<Bytes>) -> io::Result<()> {
-        let (folder, path) = (self.folder(blob), self.path(blob));
+        let (folder, path) = (self.folder(blob.0[0]), self.path(blob));
         // No draft and rename: nothing refers to the blob until this has returned.
         blocking(move || {
             files::create_dir(&folder)?;
@@ -53,6 +54,20 @@ impl Blobs for FileBlobs {
             let mut bytes = vec![0; range.len()];
             File::open(path)?.read_exact_at(&mut bytes, range.start as u64)?;
             Ok(bytes.into())
+        })
+        .await
+    }
+
+    async fn list(&self, shard: u8, age: Duration) -> io::Result<Vec<BlobId>> {
+        let folder = self.folder(shard);
+        let old_blob = move |entry: DirEntry| {
+            let mut id = [shard; 16];
+            hex::decode_to_slice(entry.file_name().as_encoded_bytes(), &mut id[1..]).ok()?;
+            (entry.metadata().ok()?.modified().ok()?.elapsed().ok()? >= age).then_some(BlobId(id))
+        };
+        blocking(move || match folder.read_dir() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            entries => Ok(entries?.flatten().filter_map(old_blob).collect()),
         })
         .await
     }

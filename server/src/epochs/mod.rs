@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use ghostor_proto::map::Map;
 use ghostor_proto::{Epoch, Hash, Rejection};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, RwLock, watch};
 
 pub use publish::keep_publishing;
 pub use seal::StoredNodes;
@@ -25,6 +25,12 @@ const RETRY: Duration = Duration::from_secs(5);
 pub struct Epochs {
     /// Follows the durable calendar's `sealed`.
     sealed: watch::Sender<Epoch>,
+    /// The last epoch that the ledger has been seen to share with this store.
+    published: watch::Sender<Option<Epoch>>,
+    /// Why the last try to publish failed, if it did.
+    ledger_trouble: watch::Sender<Option<String>>,
+    /// Follows the durable floor. Whoever reads old history holds it, so that none goes meanwhile.
+    pub floor: RwLock<Epoch>,
     sealing: Mutex<()>,
     publishing: Mutex<()>,
     /// Set once the ledger shows a checkpoint that is not this store's.
@@ -36,6 +42,18 @@ impl Epochs {
         *self.sealed.borrow()
     }
 
+    pub fn published(&self) -> Option<Epoch> {
+        *self.published.borrow()
+    }
+
+    pub fn watch_published(&self) -> watch::Receiver<Option<Epoch>> {
+        self.published.subscribe()
+    }
+
+    pub fn ledger_trouble(&self) -> Option<String> {
+        self.ledger_trouble.borrow().clone()
+    }
+
     pub fn require_in_step(&self) -> Result<(), Rejection> {
         let stopped = |_| Err(Rejection::Unavailable("its data differs from its ledger".into()));
         self.diverged.get().map_or(Ok(()), stopped)
@@ -45,6 +63,11 @@ impl Epochs {
 impl Node {
     /// Checkpoints the open epoch, and returns it once the ledger has it.
     pub async fn close_epoch(self: &Arc<Self>) -> Result<Epoch, Error> {
+        if self.settings.salvage || self.epochs.require_in_step().is_err() {
+            return Err(Error::setup(
+                "this server closes no epochs; `ghostor server status` says why",
+            ));
+        }
         let open = self.calendar().await?.open;
         self.end_epoch(open).await?;
         self.publish_sealed().await?;
@@ -59,9 +82,14 @@ impl Node {
                 let calendar = Calendar { open: Epoch(1), opened_at: now(), sealed: Epoch(0) };
                 txn.put(keys::calendar(), &calendar);
             }
-            txn.require(&keys::calendar())
+            Ok::<_, StoreError>(())
         };
-        self.epochs.sealed.send_replace(self.store.transact(begin).await?.sealed);
+        self.store.transact(begin).await?;
+        self.load_epochs().await?;
+        if self.settings.salvage {
+            tracing::warn!("serving reads only; each answer may be a proof of a rollback");
+            return Ok(());
+        }
         // Before sealing: a store that is behind its ledger must not sign a rival checkpoint.
         match self.publish_sealed().await {
             Err(error) if error.is_ledger_away() => {
@@ -72,7 +100,14 @@ impl Node {
         Ok(self.seal_ended().await?)
     }
 
-    async fn calendar(&self) -> Result<Calendar, StoreError> {
+    pub(crate) async fn load_epochs(&self) -> Result<(), StoreError> {
+        self.epochs.sealed.send_replace(self.calendar().await?.sealed);
+        let retained = self.store.transact(|txn| txn.get(&keys::retained())).await?;
+        *self.epochs.floor.write().await = retained.unwrap_or_default().floor;
+        Ok(())
+    }
+
+    pub(crate) async fn calendar(&self) -> Result<Calendar, StoreError> {
         self.store.transact(|txn| txn.require(&keys::calendar())).await
     }
 
@@ -91,11 +126,16 @@ impl Node {
     }
 
     async fn end_epoch_when_due(self: &Arc<Self>) -> Result<(), StoreError> {
+        // A failed store may have left the last one half closed.
+        self.seal_ended().await?;
         let Calendar { open, opened_at, .. } = self.calendar().await?;
         // If the clock was set back, the epoch still lasts no longer than one epoch from now.
         let elapsed = now().saturating_sub(opened_at);
         let left = millis(self.settings.epoch).saturating_sub(elapsed);
         tokio::time::sleep(Duration::from_millis(left)).await;
+        if self.epochs.require_in_step().is_err() {
+            return Ok(());
+        }
         self.end_epoch(open).await
     }
 }

@@ -19,7 +19,10 @@ pub async fn keep_publishing(node: Arc<Node>) {
     let mut retry = FIRST_RETRY;
     loop {
         sealed.mark_unchanged();
-        match node.publish_sealed().await {
+        let published = node.publish_sealed().await;
+        let trouble = published.as_ref().err().map(|error| format!("cannot publish: {error}"));
+        node.epochs.ledger_trouble.send_replace(trouble);
+        match published {
             Ok(()) => {
                 retry = FIRST_RETRY;
                 let _ = sealed.changed().await;
@@ -46,7 +49,8 @@ impl Node {
                 self.first_unpublished().await?;
                 return Err(error.into());
             }
-            tracing::info!("the checkpoint of epoch {epoch} is on the ledger");
+            tracing::info!(epoch = epoch.0, "a checkpoint is on the ledger");
+            self.epochs.published.send_replace(Some(epoch));
             epoch = epoch.next();
         }
         Ok(())
@@ -65,11 +69,14 @@ impl Node {
     }
 
     /// Fails if the ledger's latest checkpoint is not this store's.
-    async fn first_unpublished(&self) -> Result<Epoch, Error> {
+    pub(crate) async fn first_unpublished(&self) -> Result<Epoch, Error> {
         let Some(latest) = self.ledger.latest_final(self.id()).await? else { return Ok(Epoch(0)) };
         let theirs = self.ledger.read(self.id(), latest, 1).await?.checkpoints.pop();
         match self.sealed_checkpoint(latest).await? {
-            Some(ours) if Some(&ours) == theirs.as_ref() => Ok(latest.next()),
+            Some(ours) if Some(&ours) == theirs.as_ref() => {
+                self.epochs.published.send_replace(Some(latest));
+                Ok(latest.next())
+            }
             _ => Err(Problem::BehindLedger(*self.epochs.diverged.get_or_init(|| latest)).into()),
         }
     }

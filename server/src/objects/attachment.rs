@@ -95,7 +95,12 @@ impl Node {
                 (Ok(done), _) => return Ok(done),
                 (Err(Interruption::BlobNeeded), Some(attachment)) => {
                     let pieces = vec![attachment.leaves.clone(), attachment.ciphertext.clone()];
-                    self.blobs.put(attachment.part.blob, pieces).await.map_err(StoreError::new)?;
+                    if let Err(error) = self.blobs.put(attachment.part.blob, pieces).await {
+                        // On a full disk, the half that was written must not wait for the collector.
+                        let failure = self.explain(StoreError::new(error).into());
+                        let _ = self.blobs.delete(attachment.part.blob).await;
+                        return Err(failure);
+                    }
                     is_written = true;
                 }
                 (Err(_), _) => self.leases.wait(object).await,

@@ -9,10 +9,12 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use ghostor_proto::content::{ContentId, PART_CHUNKS};
 
 use crate::blobs::{BlobId, Blobs};
+use crate::room::{FREE_BYTES, Held, Room};
 use crate::store::rows::{Content, Part};
 
-/// Chunks read at a time, and so the most that a slow reader keeps in the server's memory.
-const CHUNKS_PER_READ: u64 = 8;
+const READ_AHEAD_BYTES: usize = 512 << 10;
+
+type Pieces = BoxStream<'static, io::Result<Bytes>>;
 
 pub struct Download {
     pub id: ContentId,
@@ -21,39 +23,59 @@ pub struct Download {
 }
 
 impl Download {
-    pub fn into_stream(self, blobs: Arc<dyn Blobs>) -> BoxStream<'static, io::Result<Bytes>> {
+    /// What it keeps in memory from start to end.
+    pub fn resident_bytes(&self) -> usize {
+        match &self.content {
+            Content::Inline(chunk) => chunk.len(),
+            Content::Parts(parts) => parts.len() * (size_of::<Part>() + 32),
+        }
+    }
+
+    pub fn into_stream(self, blobs: Arc<dyn Blobs>, held: Held, read_ahead: Room) -> Pieces {
         let (id, chunks) = (self.id, self.id.clamp(self.chunks));
         let parts = match self.content {
             _ if chunks.is_empty() => return stream::empty().boxed(),
             // A lone chunk's leaf is also its part's root and the content's.
             Content::Inline(chunk) => {
                 let bytes = [&id.root.0[..], &id.root.0, &chunk].concat();
-                return stream::iter([Ok(bytes.into())]).boxed();
+                return stream::iter([Ok(held.until_sent(bytes))]).boxed();
             }
             Content::Parts(parts) => parts,
         };
-        let roots: Bytes = parts.iter().flat_map(|part| part.id.root.0).collect();
-        let reads = parts.into_iter().zip(0..).flat_map(move |(part, index): (Part, u64)| {
-            let first = index * PART_CHUNKS;
-            reads(part, chunks.start.saturating_sub(first)..chunks.end.saturating_sub(first))
+        let roots =
+            held.until_sent(parts.iter().flat_map(|part| part.id.root.0).collect::<Bytes>());
+        let spans = parts.into_iter().zip(0..).flat_map(move |(part, index): (Part, u64)| {
+            let (first, _while_parts_are_kept) = (index * PART_CHUNKS, &held);
+            spans(part, chunks.start.saturating_sub(first)..chunks.end.saturating_sub(first))
         });
-        let pieces = stream::iter(reads).then(move |(blob, range)| {
-            let blobs = blobs.clone();
-            async move {
-                let piece = blobs.read(blob, range).await;
-                piece.inspect_err(|error| tracing::error!("cannot read stored content: {error}"))
-            }
-        });
-        stream::iter([Ok(roots)]).chain(pieces).boxed()
+        let read = move |(blob, span)| read_span(blobs.clone(), read_ahead.clone(), blob, span);
+        stream::iter([Ok(roots)]).chain(stream::iter(spans).flat_map(read)).boxed()
     }
 }
 
 /// Where in its blob a part has its leaves, and then `chunks`, counted from the part's start.
-fn reads(part: Part, chunks: Range<u64>) -> Vec<(BlobId, Range<usize>)> {
+fn spans(part: Part, chunks: Range<u64>) -> Vec<(BlobId, Range<usize>)> {
     let chunks = part.id.clamp(chunks);
-    let offset = |chunk| part.id.chunk_count() as usize * 32 + part.id.sealed_len(0..chunk);
-    let leaves = (!chunks.is_empty()).then(|| 0..offset(0));
-    let runs = chunks.clone().step_by(CHUNKS_PER_READ as usize);
-    let runs = runs.map(|start| offset(start)..offset((start + CHUNKS_PER_READ).min(chunks.end)));
-    leaves.into_iter().chain(runs).map(|range| (part.blob, range)).collect()
+    let offset = |chunk| part.offset_of(chunk);
+    let spans = [0..offset(0), offset(chunks.start)..offset(chunks.end)];
+    spans.into_iter().filter(|_| !chunks.is_empty()).map(|span| (part.blob, span)).collect()
+}
+
+fn read_span(blobs: Arc<dyn Blobs>, room: Room, blob: BlobId, span: Range<usize>) -> Pieces {
+    let next = move |rest: Range<usize>| {
+        let (blobs, held) = (blobs.clone(), room.take(rest.len().min(READ_AHEAD_BYTES)).ok());
+        async move {
+            if rest.is_empty() {
+                return Ok(None);
+            }
+            let step = if held.is_some() { READ_AHEAD_BYTES } else { FREE_BYTES };
+            let end = rest.end.min(rest.start + step);
+            let piece = blobs.read(blob, rest.start..end).await.inspect_err(|error| {
+                crate::store::log_seldom(format_args!("cannot read stored content: {error}"));
+            })?;
+            let piece = held.map_or(piece.clone(), |held| held.until_sent(piece));
+            Ok(Some((piece, end..rest.end)))
+        }
+    };
+    stream::try_unfold(span, next).boxed()
 }

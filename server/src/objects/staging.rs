@@ -160,7 +160,7 @@ pub fn discard(
     id: UploadId,
 ) -> Result<(), StoreError> {
     let parts = take(txn, object, account, id)?;
-    crate::garbage::drop_parts(txn, &parts);
+    crate::upkeep::drop_parts(txn, &parts);
     Ok(())
 }
 

@@ -63,6 +63,10 @@ impl Node {
             let first = txn.require(&keys::entry(object, seq))?.0;
             return Ok(Ok(answer(txn, first, &submission.content)?));
         }
+        // It may have had an entry that is pruned, so a refusal could be false.
+        if txn.get(&keys::retained())?.is_some_and(|retained| request.epoch <= retained.floor) {
+            return Err(Rejection::NoHistory);
+        }
         let epoch = txn.require(&keys::calendar())?.open;
         let last = last_entry(txn, object)?;
         if can_never_enter(request, epoch, last.as_ref()) {

@@ -7,6 +7,7 @@ use super::{Batch, Records, Row, StoreError};
 
 const CACHE_BYTES: u64 = 16 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
+const OPEN_FILES: usize = 256;
 
 pub struct Fjall {
     rows: Keyspace,
@@ -15,7 +16,10 @@ pub struct Fjall {
 
 impl Fjall {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let database = Database::builder(path).cache_size(CACHE_BYTES).open()?;
+        let database = Database::builder(path)
+            .cache_size(CACHE_BYTES)
+            .max_cached_files(Some(OPEN_FILES))
+            .open()?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let rows = database.keyspace("records", options)?;
         // A killed process may have left rows that are only in the page cache.
@@ -48,6 +52,10 @@ impl Records for Fjall {
 
 impl From<fjall::Error> for StoreError {
     fn from(error: fjall::Error) -> Self {
-        Self::new(error)
+        match error {
+            fjall::Error::Io(cause) => Self::new(cause),
+            fjall::Error::Poisoned => Self::new("the disk did not take a write"),
+            other => Self::new(other),
+        }
     }
 }

@@ -7,17 +7,24 @@ use ghostor_proto::crypto::{VerifyingKey, random};
 use ghostor_proto::wire::UploadId;
 use ghostor_proto::{Entry, Epoch, Hash, Head, ObjectId, Seq, Version};
 
+use super::StoreError;
 use super::rows::*;
 
 /// A key that knows the type of its value.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Key<T> {
     pub bytes: Vec<u8>,
     value: PhantomData<fn() -> T>,
 }
 
+impl<T> Clone for Key<T> {
+    fn clone(&self) -> Self {
+        Self::new(self.bytes.clone())
+    }
+}
+
 impl<T> Key<T> {
-    pub(super) fn new(bytes: Vec<u8>) -> Self {
+    pub(crate) fn new(bytes: Vec<u8>) -> Self {
         Self { bytes, value: PhantomData }
     }
 
@@ -31,12 +38,44 @@ fn key<T>(table: u8, fields: &[&[u8]]) -> Key<T> {
     Key::new([&[table][..], &fields.concat()].concat())
 }
 
+fn table<T>(table: u8) -> Range<Key<T>> {
+    key(table, &[])..key(table + 1, &[])
+}
+
+pub fn everything() -> Range<Vec<u8>> {
+    vec![]..vec![u8::MAX]
+}
+
+/// The tables of tips, mapped heads and headers, whose keys start with an object that has a chain.
+pub const OBJECT_TABLES: [u8; 3] = *b"ohH";
+
+pub fn objects_after(table: u8, object: Option<ObjectId>) -> Range<Vec<u8>> {
+    let past = |object: ObjectId| [&[table][..], object.as_bytes(), &[u8::MAX; 9]].concat();
+    object.map_or(vec![table], past)..vec![table + 1]
+}
+
+pub fn object_at_start(key: &[u8]) -> Result<ObjectId, StoreError> {
+    object_in(key.get(1..).and_then(<[u8]>::first_chunk))
+}
+
+pub fn object_at_end<T>(key: &Key<T>) -> Result<ObjectId, StoreError> {
+    object_in(key.bytes.last_chunk())
+}
+
+fn object_in(bytes: Option<&[u8; 32]>) -> Result<ObjectId, StoreError> {
+    bytes.map(|bytes| VerifyingKey(*bytes).into()).ok_or_else(|| StoreError::new("a key is short"))
+}
+
 fn be(number: u64) -> [u8; 8] {
     number.to_be_bytes()
 }
 
 pub fn calendar() -> Key<Calendar> {
     key(b'c', &[])
+}
+
+pub fn retained() -> Key<Retained> {
+    key(b'f', &[])
 }
 
 pub fn sealed(epoch: Epoch) -> Key<Sealed> {
@@ -47,17 +86,22 @@ pub fn map_node(node: &[u8]) -> Key<MapNode> {
     key(b'n', &[node])
 }
 
-/// The head that an object has reached in an epoch that is not sealed yet.
+/// The nodes that one slice of an epoch's update replaced.
+pub fn stale_nodes(epoch: Epoch, slice: u64) -> Key<StaleNodes> {
+    key(b'x', &[&be(epoch.0), &be(slice)])
+}
+
+pub fn stale_nodes_in(epoch: Epoch) -> Range<Key<StaleNodes>> {
+    stale_nodes(epoch, 0)..stale_nodes(epoch.next(), 0)
+}
+
+/// The head that an object has reached in an epoch. It stays until that epoch is pruned.
 pub fn touched(epoch: Epoch, object: ObjectId) -> Key<Head> {
     key(b't', &[&be(epoch.0), object.as_bytes()])
 }
 
 pub fn touched_in(epochs: Range<Epoch>) -> Range<Key<Head>> {
     key(b't', &[&be(epochs.start.0)])..key(b't', &[&be(epochs.end.0)])
-}
-
-pub fn touched_object(key: &Key<Head>) -> Option<ObjectId> {
-    key.bytes.last_chunk().map(|bytes| VerifyingKey(*bytes).into())
 }
 
 /// An object's head in the map, for each sealed epoch that touched it, the newest first.
@@ -73,6 +117,10 @@ pub fn tip(object: ObjectId) -> Key<Tip> {
     key(b'o', &[object.as_bytes()])
 }
 
+pub fn is_tip(key: &[u8]) -> bool {
+    key.starts_with(b"o")
+}
+
 pub fn entry(object: ObjectId, seq: Seq) -> Key<StoredEntry> {
     key(b'e', &[object.as_bytes(), &be(seq.0)])
 }
@@ -80,6 +128,10 @@ pub fn entry(object: ObjectId, seq: Seq) -> Key<StoredEntry> {
 /// Where a request stands in its object's chain.
 pub fn request(epoch: Epoch, request: Hash) -> Key<Position> {
     key(b'r', &[&be(epoch.0), &request.0])
+}
+
+pub fn requests_in(epoch: Epoch) -> Range<Key<Position>> {
+    key(b'r', &[&be(epoch.0)])..key(b'r', &[&be(epoch.next().0)])
 }
 
 /// Exists while `prepare` is open under the epoch and header of `last`.
@@ -110,12 +162,20 @@ pub fn content(object: ObjectId, version: Version) -> Key<Content> {
     key(b'C', &[object.as_bytes(), &be(version.0)])
 }
 
+pub fn all_content() -> Range<Key<Content>> {
+    table(b'C')
+}
+
 pub fn account(object: ObjectId) -> Key<Account> {
     key(b'a', &[object.as_bytes()])
 }
 
 pub fn staged_part(object: ObjectId, upload: UploadId, index: u64) -> Key<Part> {
     key(b'P', &[object.as_bytes(), &upload.0, &be(index)])
+}
+
+pub fn all_staged_parts() -> Range<Key<Part>> {
+    table(b'P')
 }
 
 pub fn spent(token: Hash) -> Key<SpentOn> {
@@ -125,6 +185,10 @@ pub fn spent(token: Hash) -> Key<SpentOn> {
 /// A new key each time.
 pub fn garbage(due: u64) -> Key<Garbage> {
     key(b'g', &[&be(due), &random::<12>()])
+}
+
+pub fn all_garbage() -> Range<Key<Garbage>> {
+    table(b'g')
 }
 
 pub fn garbage_due(now: u64) -> Range<Key<Garbage>> {

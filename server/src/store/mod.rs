@@ -1,7 +1,9 @@
 //! Records: an ordered key-value store, and the typed, group-committed access to it.
 
+mod changes;
 #[cfg(test)]
 mod conformance;
+mod embedded;
 mod fjall;
 pub mod keys;
 pub mod rows;
@@ -13,9 +15,11 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use ghostor_proto::Rejection;
 
+pub use changes::Changes;
 pub use keys::Key;
 pub use sequencer::Store;
 pub use transaction::Transaction;
@@ -35,14 +39,16 @@ pub trait Records: Send + Sync {
 
     /// Applies all of `batch` or none, and returns only once it would survive a power cut.
     fn commit(&self, batch: Batch) -> Result<(), StoreError>;
+
+    /// Called after a commit has failed. Once this succeeds, the store is as if newly opened, with
+    /// that commit applied whole or not at all.
+    fn recover(&self) -> Result<(), StoreError> {
+        Err(StoreError::new("a write failed earlier; restart the server"))
+    }
 }
 
 pub fn open(engine: Engine, path: &Path) -> Result<Box<dyn Records>, StoreError> {
-    ghostor_io::files::create_dir(path).map_err(StoreError::new)?;
-    Ok(match engine {
-        Engine::Fjall => Box::new(fjall::Fjall::open(path)?),
-        Engine::Sled => Box::new(sled::Sled::open(path)?),
-    })
+    Ok(Box::new(embedded::Embedded::open(engine, path)?))
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -58,7 +64,16 @@ impl StoreError {
 impl From<StoreError> for Rejection {
     /// The cause goes to the operator's log. A client has no use for the server's paths.
     fn from(error: StoreError) -> Self {
-        tracing::error!("{error}");
+        log_seldom(&error);
         Self::Unavailable("its storage failed".into())
+    }
+}
+
+/// Logs once a minute at most, so that the log neither floods nor lists the times of requests.
+pub fn log_seldom(problem: impl Display) {
+    static LAST_MINUTE: AtomicU64 = AtomicU64::new(0);
+    let minute = crate::node::now() / 60_000;
+    if LAST_MINUTE.swap(minute, Ordering::Relaxed) != minute {
+        tracing::error!("{problem}");
     }
 }

@@ -1,16 +1,20 @@
 //! The values in the record store. `keys` says where each one lives.
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_proto::content::ContentId;
+use ghostor_proto::content::{ContentId, SEALED_PART_BYTES};
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::map::Map;
 use ghostor_proto::wire::{Credit, UploadId};
-use ghostor_proto::{Checkpoint, Epoch, Header, Installed, ObjectId, Receipt, Seq, Version};
+use ghostor_proto::{
+    Checkpoint, Epoch, Format, Header, Installed, ObjectId, Receipt, Seq, Version,
+};
 
 use crate::blobs::BlobId;
 
 ghostor_proto::formats! {
     Calendar = "row/calendar",
+    Retained = "row/retained",
+    StaleNodes = "row/stale",
     Sealed = "row/sealed",
     MapNode = "row/node",
     Tip = "row/tip",
@@ -33,6 +37,17 @@ pub struct Calendar {
     /// The last epoch with a durable checkpoint.
     pub sealed: Epoch,
 }
+
+#[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub struct Retained {
+    /// The last epoch whose history is no longer served.
+    pub floor: Epoch,
+    /// The last epoch whose rows are all gone.
+    pub cleared: Epoch,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct StaleNodes(pub Vec<Vec<u8>>);
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Sealed {
@@ -77,6 +92,29 @@ pub enum Content {
 pub struct Part {
     pub id: ContentId,
     pub blob: BlobId,
+}
+
+impl Part {
+    pub(crate) fn is_possible(&self) -> bool {
+        self.id.is_possible() && self.id.len <= SEALED_PART_BYTES as u64
+    }
+
+    /// Where in the blob a chunk starts.
+    pub(crate) fn offset_of(&self, chunk: u64) -> usize {
+        self.id.chunk_count() as usize * 32 + self.id.sealed_len(0..chunk)
+    }
+
+    pub(crate) fn blob_len(&self) -> usize {
+        self.offset_of(self.id.chunk_count())
+    }
+}
+
+/// The parts that an encoded row of any kind holds.
+pub(crate) fn parts_in(row: &[u8]) -> Vec<Part> {
+    match Content::decode(row) {
+        Ok(Content::Parts(parts)) => parts,
+        _ => Part::decode(row).into_iter().collect(),
+    }
 }
 
 /// Kept for an object id whether or not the object exists.
@@ -127,4 +165,34 @@ pub enum Garbage {
     Unclaimed(BlobId),
     /// Blobs that nothing refers to, or ever will.
     Blobs(Vec<BlobId>),
+}
+
+/// The kinds of row that keep a blob from being an orphan.
+pub(crate) trait Referring {
+    fn blobs(&self) -> Vec<BlobId>;
+}
+
+impl Referring for Part {
+    fn blobs(&self) -> Vec<BlobId> {
+        vec![self.blob]
+    }
+}
+
+impl Referring for Content {
+    fn blobs(&self) -> Vec<BlobId> {
+        match self {
+            Self::Inline(_) => Vec::new(),
+            Self::Parts(parts) => parts.iter().map(|part| part.blob).collect(),
+        }
+    }
+}
+
+impl Referring for Garbage {
+    fn blobs(&self) -> Vec<BlobId> {
+        match self {
+            Self::Unclaimed(blob) => vec![*blob],
+            Self::Blobs(blobs) => blobs.clone(),
+            Self::Manifest { .. } | Self::Content { .. } | Self::Upload { .. } => Vec::new(),
+        }
+    }
 }

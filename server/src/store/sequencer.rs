@@ -5,16 +5,20 @@
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
 use ghostor_proto::Format;
 use tokio::sync::{oneshot, watch};
 
+use super::changes::Watchers;
 use super::transaction::decode;
-use super::{Batch, Key, Records, StoreError, Transaction};
+use super::{Batch, Changes, Key, Records, StoreError, Transaction};
 
 const MAX_GROUP: usize = 256;
+const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
 
-type Job = Box<dyn FnOnce(&mut Transaction) -> Delivery + Send>;
+/// Gets an error instead of its turn while the records are out of order.
+type Job = Box<dyn FnOnce(Result<&mut Transaction, &StoreError>) -> Delivery + Send>;
 type Delivery = Box<dyn FnOnce(Result<(), StoreError>)>;
 
 pub struct Store {
@@ -24,17 +28,22 @@ pub struct Store {
 
 struct Shared {
     records: Box<dyn Records>,
+    watchers: Watchers,
     /// Dropped after `records`, which tells the watchers that the files are released.
     alive: watch::Sender<()>,
 }
 
 impl Store {
     pub fn start(records: Box<dyn Records>) -> io::Result<Self> {
-        let shared = Arc::new(Shared { records, alive: watch::Sender::new(()) });
+        let shared = Arc::new(Shared {
+            records,
+            watchers: Watchers::default(),
+            alive: watch::Sender::new(()),
+        });
         let (jobs, queue) = mpsc::channel();
         let for_thread = shared.clone();
         let thread = std::thread::Builder::new().name("sequencer".into());
-        thread.spawn(move || sequence(&*for_thread.records, &queue))?;
+        thread.spawn(move || sequence(&for_thread, &queue))?;
         Ok(Self { jobs, shared })
     }
 
@@ -49,14 +58,13 @@ impl Store {
     {
         let (deliver, delivered) = oneshot::channel();
         let queued = self.jobs.send(Box::new(move |transaction| {
-            let result = job(transaction);
-            if result.is_err() {
-                transaction.roll_back();
-            }
+            let result = transaction
+                .map_err(|failure| failure.clone().into())
+                .and_then(|txn| job(txn).inspect_err(|_| txn.roll_back()));
             Box::new(move |committed| drop(deliver.send(committed.map(|()| result))))
         }));
         drop(queued);
-        let stopped = |_| StoreError::new("a write failed earlier; free the disk and restart");
+        let stopped = |_| StoreError::new("the records are closed");
         delivered.await.map_err(stopped)??
     }
 
@@ -79,6 +87,16 @@ impl Store {
         rows.into_iter().map(|(key, value)| Ok((Key::new(key), decode(&value)?))).collect()
     }
 
+    /// For going through rows of every kind. Like [`Self::settled`], it shows rows early.
+    pub fn records(&self) -> &dyn Records {
+        &*self.shared.records
+    }
+
+    /// Gathers the keys of every commit that begins from now on.
+    pub fn changes(&self) -> Changes {
+        self.shared.watchers.add()
+    }
+
     /// Ends once this store has been dropped and its files are released.
     pub fn closed(&self) -> impl Future<Output = ()> + use<> {
         let mut alive = self.shared.alive.subscribe();
@@ -86,26 +104,56 @@ impl Store {
     }
 }
 
-fn sequence(records: &dyn Records, queue: &mpsc::Receiver<Job>) {
+fn sequence(shared: &Shared, queue: &mpsc::Receiver<Job>) {
     while let Ok(first) = queue.recv() {
-        let mut group = Batch::new();
-        let mut deliveries = Vec::new();
-        for job in [first].into_iter().chain(queue.try_iter()).take(MAX_GROUP) {
-            let mut transaction = Transaction { records, ahead: &group, writes: Batch::new() };
-            let deliver = job(&mut transaction);
-            let writes = transaction.writes;
-            group.extend(writes);
-            match group.is_empty() {
-                // It saw durable state alone, so it need not wait.
-                true => deliver(Ok(())),
-                false => deliveries.push(deliver),
-            }
+        let jobs = [first].into_iter().chain(queue.try_iter()).take(MAX_GROUP);
+        if let Err(failure) = run_group(shared, jobs) {
+            refuse_until_recovered(&*shared.records, queue, failure);
         }
-        let committed = if group.is_empty() { Ok(()) } else { records.commit(group) };
-        deliveries.into_iter().for_each(|deliver| deliver(committed.clone()));
-        if committed.is_err() {
-            // Nobody knows now what is on disk, so nothing more may be signed.
-            return;
+    }
+}
+
+fn run_group(shared: &Shared, jobs: impl Iterator<Item = Job>) -> Result<(), StoreError> {
+    let (records, mut group, mut deliveries) = (&*shared.records, Batch::new(), Vec::new());
+    for job in jobs {
+        let mut transaction = Transaction { records, ahead: &group, writes: Batch::new() };
+        let deliver = job(Ok(&mut transaction));
+        let writes = transaction.writes;
+        group.extend(writes);
+        match group.is_empty() {
+            // It saw durable state alone, so it need not wait.
+            true => deliver(Ok(())),
+            false => deliveries.push(deliver),
+        }
+    }
+    if group.is_empty() {
+        return Ok(());
+    }
+    let watchers = shared.watchers.current();
+    let written: Vec<_> =
+        if watchers.is_empty() { vec![] } else { group.keys().cloned().collect() };
+    let committed = records.commit(group);
+    watchers.iter().for_each(|changes| changes.note(&written, &committed));
+    deliveries.into_iter().for_each(|deliver| deliver(committed.clone()));
+    committed
+}
+
+/// Nobody knows now what is on disk, so nothing may be signed until it has been read from there.
+fn refuse_until_recovered(records: &dyn Records, queue: &mpsc::Receiver<Job>, failure: StoreError) {
+    super::log_seldom(format_args!("signing nothing until the records open again: {failure}"));
+    let mut next_try = Instant::now() + RECOVERY_PAUSE;
+    loop {
+        match queue.recv_timeout(next_try.saturating_duration_since(Instant::now())) {
+            Ok(job) => job(Err(&failure))(Ok(())),
+            Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            Err(mpsc::RecvTimeoutError::Timeout) => {}
+        }
+        if Instant::now() >= next_try {
+            match records.recover() {
+                Ok(()) => return tracing::info!("the records are open again"),
+                Err(error) => super::log_seldom(format_args!("cannot open the records: {error}")),
+            }
+            next_try = Instant::now() + RECOVERY_PAUSE;
         }
     }
 }
@@ -153,7 +201,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn results_wait_for_their_group_and_a_failed_commit_ends_everything() {
+    async fn results_wait_for_their_group_and_nothing_follows_a_failed_commit() {
         let (started, mut commits) = tokio::sync::mpsc::unbounded_channel();
         let (finish, results) = mpsc::channel();
         let store = Store::start(Box::new(Gate { started, results: results.into() })).unwrap();

@@ -32,6 +32,11 @@ impl Transaction<'_> {
         self.writes.insert(key.bytes, None);
     }
 
+    /// The records as of the last commit, without this job's group.
+    pub fn committed(&self) -> &dyn Records {
+        self.records
+    }
+
     /// Forgets this job's writes so far.
     pub fn roll_back(&mut self) {
         self.writes.clear();

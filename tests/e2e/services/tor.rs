@@ -66,9 +66,7 @@ fn guards(person: &Person) -> Vec<serde_json::Value> {
 #[ignore = "needs Tor"]
 fn the_built_in_tor_reaches_the_built_in_onion_service() {
     // The ledger is on the "internet", so server and clients reach it by an exit, with TLS.
-    let config = format!("tor_config = '{}'\n", text(&network("arti.toml")));
-    let mut cluster =
-        Cluster::at("127.0.0.1:0", Some("198.51.100.1:0"), &format!("{config}onion = true"));
+    let mut cluster = Cluster::at("127.0.0.1:0", Some("198.51.100.1:0"), "onion = true");
     assert!(cluster.address.endpoint.is_onion());
     let alice = share_revoke_and_verify(&cluster, &[]);
 
@@ -81,13 +79,20 @@ fn the_built_in_tor_reaches_the_built_in_onion_service() {
     assert!(!before.is_empty() && guards(&alice).starts_with(&before));
     assert!(!files_under(&alice.home.join("tor/cache")).is_empty());
 
-    // The same address again, this time by the flag.
+    let (exposed, tor_config) = (cluster.home("exposed"), network("arti.toml"));
+    let init =
+        ["init", &cluster.address.to_string(), "--direct", "--tor-config", text(&tor_config)];
+    exposed.run(&init).fails_with("would see your IP address");
+
+    // The same address again, this time from a backup and by the flag.
     cluster.stop();
-    std::fs::write(cluster.path("server.toml"), config).unwrap();
+    cluster.admin("backup", "data", &[text(&cluster.path("backup"))]).exits(0);
+    std::fs::remove_dir_all(cluster.path("data")).unwrap();
+    cluster.admin("restore", "data", &[text(&cluster.path("backup"))]).exits(0);
     let mut run = ghostor();
     run.args(["server", "run", "--onion", "--listen", "127.0.0.1:0", "--data"])
         .arg(cluster.path("data"));
-    run.arg("--config").arg(cluster.path("server.toml"));
+    run.env("GHOSTOR_SERVER_TOR_CONFIG", network("arti.toml"));
     let (_server, address) = Running::start(&mut run, &cluster.path("data.log")).unwrap();
     assert_eq!(address, cluster.address.to_string());
     eventually(|| alice.run(&["get", "scan"]).text() == "seen");
@@ -168,10 +173,19 @@ fn kill_after_third_request(circuit: u32, mut client: TcpStream, mut server: Tcp
         }
         client.write_all(&buffer[..count]).unwrap();
     }
+    assert!(control(&format!("CLOSECIRCUIT {circuit}")).starts_with("250 OK"));
+}
+
+fn control(command: &str) -> String {
     let (mut control, mut replies) = (TcpStream::connect(CONTROL).unwrap(), String::new());
-    write!(control, "AUTHENTICATE\r\nCLOSECIRCUIT {circuit}\r\nQUIT\r\n").unwrap();
+    write!(control, "AUTHENTICATE\r\n{command}\r\nQUIT\r\n").unwrap();
     control.read_to_string(&mut replies).unwrap();
-    assert!(replies.starts_with("250 OK\r\n250 OK\r\n"), "{replies}");
+    replies.strip_prefix("250 OK\r\n").unwrap().into()
+}
+
+fn is_any_open(circuits: &[u32]) -> bool {
+    let open = control("GETINFO circuit-status");
+    circuits.iter().any(|circuit| open.contains(&format!("\n{circuit} BUILT")))
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -196,6 +210,11 @@ async fn each_call_has_a_circuit_and_a_pseudonym_has_one() {
             all.extend(<[u32; 1]>::try_from(circuits.take()).expect("one circuit for a call"));
         }
 
+        if flags.is_empty() {
+            // Had they lived on, they would all end with this process, and so be linked.
+            eventually(|| !is_any_open(&all));
+        }
+
         let named = |name: &str| Linkability::Pseudonym(name.into());
         for linkability in [named("work"), named("play"), Linkability::PerObject] {
             let linkable = user.with_linkability(linkability);
@@ -204,6 +223,7 @@ async fn each_call_has_a_circuit_and_a_pseudonym_has_one() {
             }
             let shared = circuits.take();
             assert_eq!(shared, [shared[0]; 5]);
+            assert!(is_any_open(&shared));
             linkable.fetch_tokens(1).await.unwrap();
             all.extend(circuits.take().into_iter().chain([shared[0]]));
         }

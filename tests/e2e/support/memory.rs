@@ -79,6 +79,10 @@ impl Blobs for MemoryBlobs {
         Ok(self.0.lock().unwrap().get(&blob).ok_or(io::ErrorKind::NotFound)?.slice(range))
     }
 
+    async fn list(&self, shard: u8, _: std::time::Duration) -> io::Result<Vec<BlobId>> {
+        Ok(self.0.lock().unwrap().keys().copied().filter(|blob| blob.0[0] == shard).collect())
+    }
+
     async fn delete(&self, blob: BlobId) -> io::Result<()> {
         self.0.lock().unwrap().remove(&blob);
         Ok(())

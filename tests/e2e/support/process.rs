@@ -18,8 +18,16 @@ pub fn ghostor() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ghostor"));
     // Never the developer's own home, or the public Tor network.
     command.env("GHOSTOR_HOME", "/dev/null/no-home").env("GHOSTOR_TOR_CONFIG", NO_TOR);
-    command.env_remove("GHOSTOR_LINKABILITY").stdin(Stdio::null());
     command
+        .env("GHOSTOR_SERVER_TOR_CONFIG", NO_TOR)
+        .env_remove("GHOSTOR_LINKABILITY")
+        .stdin(Stdio::null());
+    command
+}
+
+/// The settings for the private network, if the service tests have one running.
+pub fn private_tor() -> Option<PathBuf> {
+    Some(Path::new(&std::env::var_os("GHOSTOR_TOR_NETWORK")?).join("arti.toml"))
 }
 
 /// `command` as the arguments of another program, such as `strace`.
@@ -85,6 +93,12 @@ impl Running {
             return Err(std::fs::read_to_string(log).unwrap());
         }
         Ok((running, line.trim().into()))
+    }
+
+    pub fn peak_bytes(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        let after = status.split_once("VmHWM:").unwrap().1;
+        after.split_whitespace().next().unwrap().parse::<u64>().unwrap() << 10
     }
 
     /// Sends SIGTERM, and returns the exit code.
@@ -176,11 +190,21 @@ impl Cluster {
         std::fs::rename(self.path(copy), self.path("data")).unwrap();
     }
 
+    /// Runs `ghostor server COMMAND` on one of this cluster's folders.
+    pub fn admin(&self, command: &str, data: &str, args: &[&str]) -> Ran {
+        Ran::of(ghostor().args(["server", command, "--data"]).arg(self.path(data)).args(args), b"")
+    }
+
+    pub fn status(&self) -> Value {
+        self.admin("status", "data", &["--json"]).json()
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("data.log")).unwrap()
+    }
+
     pub fn close_epoch_of(&self, data: &str) -> Ran {
-        Ran::of(
-            ghostor().args(["server", "close-epoch", "--json", "--data"]).arg(self.path(data)),
-            b"",
-        )
+        self.admin("close-epoch", data, &["--json"])
     }
 
     pub fn close_epoch(&self) -> u64 {
@@ -215,6 +239,7 @@ pub fn start_server(
     command.args(["server", "run", "--listen", listen, "--data"]).arg(folder.join(data));
     command.arg("--config").arg(folder.join("server.toml"));
     command.args(ledger.iter().flat_map(|url| ["--ledger", url]));
+    command.envs(private_tor().map(|config| ("GHOSTOR_SERVER_TOR_CONFIG", config)));
     let (server, printed) = Running::start(&mut command, &folder.join(format!("{data}.log")))?;
     let written = std::fs::read_to_string(folder.join(data).join("address")).unwrap();
     assert_eq!(written.trim(), printed);

@@ -112,6 +112,7 @@ impl Rig {
             settings: self.settings.clone(),
             records: Box::new(records.clone()),
             blobs: self.blobs.clone(),
+            disk: Default::default(),
             ledger,
         });
         let node = node.await.unwrap();

@@ -4,6 +4,12 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
+use ghostor_proto::Address;
+use ghostor_proto::wire::Envelope;
+
+use super::exchange::unframe;
+
 pub type Recording = Arc<Mutex<Vec<u8>>>;
 
 /// Joins two sockets. Returns what the client sends and what the server does, as it passes.
@@ -25,9 +31,54 @@ pub fn relay(client: TcpStream, server: TcpStream) -> [Recording; 2] {
     })
 }
 
+pub struct Request {
+    pub head: String,
+    pub len: usize,
+    pub envelope: Envelope,
+    pub attached: Bytes,
+}
+
+/// The requests in what a client sent. The last may lack some of its ciphertext.
+fn requests_in(sent: &[u8]) -> Vec<Request> {
+    let mut rest = Bytes::copy_from_slice(sent);
+    let next = || {
+        let head = rest.split_to(memchr::memmem::find(&rest, b"\r\n\r\n")? + 4);
+        let head = String::from_utf8(head.into()).unwrap();
+        let len: usize =
+            head.split_once("content-length: ").unwrap().1.lines().next()?.parse().unwrap();
+        let (envelope, attached) = unframe(&rest.split_to(len.min(rest.len())))?;
+        Some(Request { head, len, envelope, attached })
+    };
+    std::iter::from_fn(next).collect()
+}
+
 /// Listens on loopback, and returns where.
 pub fn listen(accept: impl FnMut(TcpStream) + Send + 'static) -> String {
     listen_at("127.0.0.1:0", accept)
+}
+
+/// Stands in front of a server, and records what each connection sends to it.
+pub struct Tap {
+    pub address: Address,
+    sent: Arc<Mutex<Vec<Recording>>>,
+}
+
+impl Tap {
+    pub fn before(server: &Address) -> Self {
+        let (socket, sent) = (server.endpoint.loopback().unwrap(), Arc::<Mutex<Vec<_>>>::default());
+        let sink = sent.clone();
+        let place = listen(move |client| {
+            let mut sink = sink.lock().unwrap();
+            sink.push(relay(client, TcpStream::connect(socket).unwrap())[0].clone());
+        });
+        Self { address: Address { endpoint: place.parse().unwrap(), ..server.clone() }, sent }
+    }
+
+    /// The requests on each connection since this was last called.
+    pub fn take(&self) -> Vec<Vec<Request>> {
+        let connections = std::mem::take(&mut *self.sent.lock().unwrap());
+        connections.iter().map(|sent| requests_in(&sent.lock().unwrap())).collect()
+    }
 }
 
 pub fn listen_at(place: &str, mut accept: impl FnMut(TcpStream) + Send + 'static) -> String {

@@ -31,7 +31,7 @@ pub struct Reporter<'a> {
     passes: Passes,
     /// The alarms in the last status, by number, and whether each was acknowledged.
     shown: Option<Vec<(u64, bool)>>,
-    metrics: watch::Sender<String>,
+    metrics: watch::Sender<ghostor_io::serve::MetricsPage>,
     command_failed_at: Option<Instant>,
 }
 

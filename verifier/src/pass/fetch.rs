@@ -2,7 +2,7 @@
 
 use ghostor_io::blocking;
 use ghostor_proto::crypto::Signed;
-use ghostor_proto::wire::{Entries, Heads, ListEntries, ListHeads};
+use ghostor_proto::wire::{Entries, ListEntries, ListHeads};
 use ghostor_proto::{Checkpoint, ObjectId, Receipt, Rejection, ServerIdentity, Window};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Home, Line};
@@ -29,10 +29,7 @@ impl From<Failure> for Setback {
 impl From<Error> for Setback {
     fn from(error: Error) -> Self {
         match error {
-            Error::Rejected(Rejection::NoHistory) => {
-                Failure::Unverifiable("the server withheld the history of a final epoch".into())
-                    .into()
-            }
+            Error::Rejected(Rejection::NoHistory) => withheld().into(),
             Error::Unreachable { .. }
             | Error::Proxy { .. }
             | Error::Tor(_)
@@ -43,6 +40,10 @@ impl From<Error> for Setback {
             local => Self::Local(local),
         }
     }
+}
+
+pub fn withheld() -> Failure {
+    Failure::Unverifiable("the server withheld the history of a final epoch".into())
 }
 
 impl Verifier {
@@ -69,13 +70,24 @@ impl<'a> Fetcher<'a> {
         Self { server: home.server(), object, line: home.line() }
     }
 
+    /// They start where the server's history does. The caller judges whether that is too late.
     pub async fn epoch_ends(
         &mut self,
         window: Window,
         checkpoints: &[Signed<Checkpoint>],
     ) -> Result<Vec<EpochEnd>, Setback> {
-        let Heads(heads) = self.line.call(&ListHeads { object: self.object, window }).await?;
-        Ok(epoch_ends(self.server, self.object, checkpoints, heads)?)
+        let heads = match self.line.call(&ListHeads { object: self.object, window }).await {
+            Err(Error::Rejected(Rejection::NoHistory)) => return Ok(Vec::new()),
+            answer => answer?.0,
+        };
+        let wanted = checkpoints.first().map(|signed| signed.claim().epoch);
+        let heads: Vec<_> = heads
+            .into_iter()
+            .skip_while(|head| Some(head.checkpoint.claim().epoch) < wanted)
+            .collect();
+        let first = heads.first().map(|head| head.checkpoint.claim().epoch);
+        let gone = checkpoints.partition_point(|signed| Some(signed.claim().epoch) < first);
+        Ok(epoch_ends(self.server, self.object, &checkpoints[gone..], heads)?)
     }
 
     /// Runs `audit` to its end, and returns the entries of the unanswered requests that it found.

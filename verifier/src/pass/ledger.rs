@@ -21,6 +21,10 @@ pub struct Final {
     pub read_at: u64,
     /// Set if the ledger has lost checkpoints that it had before.
     pub went_back: bool,
+    /// The last epoch whose history the server's published policy has let it drop.
+    pub floor: Epoch,
+    /// The first epoch that any of the pass's objects has a stake in, and has not been checked in.
+    pub first_due: Option<Epoch>,
 }
 
 impl Final {
@@ -55,7 +59,9 @@ impl Final {
         }
         audit::checkpoints(server, first, &checkpoints, pinned)?;
         let went_back = pinned.is_some_and(|pinned| pinned.claim().epoch > latest);
-        Ok(Self { first, checkpoints, latest, read_at, went_back })
+        let floor =
+            checkpoints.iter().map(|signed| signed.claim().floor()).max().unwrap_or_default();
+        Ok(Self { first, checkpoints, latest, read_at, went_back, floor, first_due: None })
     }
 
     /// The last epoch that can be checked in this pass.
@@ -91,7 +97,8 @@ pub async fn read(
     match verifier.in_time(fetch).await {
         Ok(ledger) => {
             note_progress(verifier, &ledger, newest, !watchlist.is_empty()).await?;
-            return Ok(Some(ledger));
+            let first_due = watchlist.iter().filter_map(first_due).min();
+            return Ok(Some(Final { first_due, ..ledger }));
         }
         Err(Setback::Local(error)) => return Err(error),
         Err(Setback::Failed(failure)) => verifier.alarm_for(None, Cause::Ledger, failure).await?,
@@ -112,6 +119,14 @@ pub async fn read(
 /// The first epoch that the object is yet to be checked in, or checked in again.
 fn first_unchecked(watched: &Watched) -> Option<Epoch> {
     watched.watch_from.into_iter().chain(watched.statement_epochs.map(|(first, _)| first)).min()
+}
+
+/// An object that has only been added has missed nothing yet, however long ago that was.
+pub fn first_due(watched: &Watched) -> Option<Epoch> {
+    match watched.verified_through {
+        Some(_) => first_unchecked(watched),
+        None => watched.statement_epochs.map(|(first, _)| first),
+    }
 }
 
 async fn note_progress(

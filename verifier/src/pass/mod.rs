@@ -12,7 +12,7 @@ use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, NewAlarm, Watched};
 use tokio::time::{Instant, sleep_until, timeout};
 
-pub use fetch::{Fetcher, Setback};
+pub use fetch::{Fetcher, Setback, withheld};
 pub use ledger::Final;
 
 use crate::audit::Failure;

@@ -1,13 +1,12 @@
 //! One object's turn in a pass, on a connection of its own.
 
-use std::ops::RangeInclusive;
-
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch, Format, Outcome, Receipt, Request, Window};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, Evidence, NewAlarm, Settlement, Watched};
 
-use super::{Fetcher, Final, Remarks, Setback};
+use super::ledger::first_due;
+use super::{Fetcher, Final, Remarks, Setback, withheld};
 use crate::audit::{self, Audited, EpochEnd, Failure, StretchAudit};
 use crate::proof::Statement;
 use crate::{SettledChange, Verdict, Verifier};
@@ -49,6 +48,10 @@ struct Turn<'a> {
     latest: Option<Statement>,
     /// The first window that failed without a proof. Nothing after it is settled.
     gap: Option<Failure>,
+    /// The first epoch that has not been audited or given up.
+    unchecked: Epoch,
+    /// The last epoch that was pruned before it was checked, until the alarm is raised.
+    missed_through: Option<Epoch>,
     remarks: Remarks,
 }
 
@@ -122,7 +125,17 @@ impl<'a> Turn<'a> {
             home.raise(alarm, damaged).await?;
         }
         let latest = home.last_receipt(object).await?.map(Statement::Receipt).and_then(genuine);
-        Ok(Self { verifier, watched, rows, latest, gap: None, remarks: Remarks::default() })
+        let (unchecked, remarks) = Default::default();
+        Ok(Self {
+            verifier,
+            watched,
+            rows,
+            latest,
+            gap: None,
+            unchecked,
+            missed_through: None,
+            remarks,
+        })
     }
 
     async fn audit(&mut self, ledger: Option<&Final>) -> Result<(), Setback> {
@@ -135,9 +148,10 @@ impl<'a> Turn<'a> {
         // What a rewound ledger holds now may contradict receipts that were verified long ago.
         let from = if ledger.went_back { from.min(ledger.last()) } else { from };
 
+        self.unchecked = from;
         let mut fetcher = Fetcher::new(home, object);
         for (window, checkpoints) in ledger.windows(from) {
-            match self.audit_window(&mut fetcher, window, checkpoints, from..=ledger.last()).await {
+            match self.audit_window(&mut fetcher, window, checkpoints, ledger).await {
                 // Otherwise withholding one window would keep every later lie from being proven.
                 Err(Setback::Failed(failure)) if failure.verdict() == Verdict::Unverifiable => {
                     self.gap.get_or_insert(failure);
@@ -148,28 +162,79 @@ impl<'a> Turn<'a> {
         Ok(())
     }
 
-    /// Audits those of the window's stretches that end in one of `epochs`.
     async fn audit_window(
         &mut self,
         fetcher: &mut Fetcher<'_>,
         window: Window,
         checkpoints: &[Signed<Checkpoint>],
-        epochs: RangeInclusive<Epoch>,
+        ledger: &Final,
     ) -> Result<(), Setback> {
-        let ends = fetcher.epoch_ends(window, checkpoints).await?;
-        for stretch in audit::stretches(&ends) {
-            let Some(through) =
-                stretch.last().map(|end| end.epoch).filter(|last| epochs.contains(last))
-            else {
-                continue;
-            };
-            let audit = self.begin(stretch, through, through == *epochs.end())?;
+        let last = window.last().min(ledger.last());
+        let start = |ends: &[EpochEnd]| ends.first().map_or(last, |anchor| anchor.epoch);
+        let mut ends = fetcher.epoch_ends(window, checkpoints).await?;
+        loop {
+            self.note_absent(window, start(&ends), ledger);
+            match self.audit_stretches(fetcher, window, &ends, ledger).await {
+                // An honest server may have pruned more of the window since it gave the heads.
+                Err(Setback::Failed(failure)) if failure.verdict() == Verdict::Unverifiable => {
+                    let fewer = fetcher.epoch_ends(window, checkpoints).await;
+                    let fewer = fewer.ok().filter(|fewer| start(fewer) > start(&ends));
+                    ends = fewer.ok_or(failure)?;
+                }
+                other => return other,
+            }
+        }
+    }
+
+    /// The server has no history of `window` up to `through`. That matters only where some is due.
+    fn note_absent(&mut self, window: Window, through: Epoch, ledger: &Final) {
+        if through < self.unchecked.max(window.anchor().next()) {
+            return;
+        }
+        match through <= ledger.floor {
+            true => self.missed_through = Some(through),
+            false => _ = self.gap.get_or_insert_with(withheld),
+        }
+    }
+
+    /// Audits those stretches that end in an unchecked epoch.
+    async fn audit_stretches(
+        &mut self,
+        fetcher: &mut Fetcher<'_>,
+        window: Window,
+        ends: &[EpochEnd],
+        ledger: &Final,
+    ) -> Result<(), Setback> {
+        for stretch in audit::stretches(ends) {
+            let through = stretch.last().map(|end| end.epoch);
+            let Some(through) = through.filter(|last| *last >= self.unchecked) else { continue };
+            let audit = self.begin(stretch, through, through == ledger.last())?;
             let found = fetcher.complete(window, audit, |_| ()).await?;
-            if self.gap.is_none() {
+            self.unchecked = through.next();
+            // Pruned epochs may go on into the next window, and are told as one range.
+            let is_all_missed = self.missed_through == Some(through) && through < ledger.last();
+            if self.gap.is_none() && !is_all_missed {
+                self.give_up_missed(ledger).await?;
                 self.settle(through, found).await?;
             }
         }
         Ok(())
+    }
+
+    /// Their evidence has been held against what came after, and nothing more can be done with it.
+    async fn give_up_missed(&mut self, ledger: &Final) -> Result<(), Error> {
+        let Some(last) = self.missed_through.take() else { return Ok(()) };
+        let lost: Vec<Row> = self.rows.extract_if(.., |row| row.epoch <= last).collect();
+        let own = lost.iter().map(|row| row.epoch).chain(first_due(&self.watched)).min();
+        let Some(own) = own.filter(|first| *first <= last) else { return Ok(()) };
+        // The same words for every object, so that the home gets one alarm.
+        let message = format!(
+            "epochs {} to {last} can never be verified: the server's published policy let it \
+             prune them before this home had looked",
+            ledger.first_due.map_or(own, |first| first.min(own))
+        );
+        let alarm = NewAlarm { object: None, cause: Cause::Pruned, message, proof: None };
+        self.verifier.home.raise(alarm, lost.iter().map(|row| row.id).collect()).await
     }
 
     /// Rows are dropped as they are settled, so those up to `through` are this stretch's. In the

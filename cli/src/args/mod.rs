@@ -1,5 +1,7 @@
 //! The commands and their help.
 
+mod server;
+
 use std::ffi::OsString;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -7,8 +9,9 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
-use ghostor_server::Engine;
 use humantime::parse_duration;
+
+pub use server::{Folder, ServerCommand, ServerRun};
 
 const AFTER_HELP: &str = "\
 An ADDRESS, ID or LINK may be given as @FILE, to read it from that file.
@@ -40,7 +43,8 @@ pub struct Global {
     /// The user's folder [default: `ghostor` in the platform's data directory]
     #[arg(long, global = true, env = "GHOSTOR_HOME", value_name = "DIR", hide_env_values = true)]
     pub home: Option<PathBuf>,
-    /// Go on with a server that has been caught lying, to carry data away
+    /// Go on with a server that has been caught lying, to carry data away; with `server run`,
+    /// serve reads only, even from an old copy
     #[arg(long, global = true)]
     pub salvage: bool,
     /// Which calls the server may see as one client's, for speed: per-call (none), per-object, or
@@ -86,6 +90,11 @@ pub enum Command {
     /// Host a server
     #[command(subcommand)]
     Server(ServerCommand),
+    /// Print a script that makes a shell complete these commands
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// Run a small stand-alone ledger, for development and tests
     LedgerMock {
         /// The ledger's folder; its URL is written to DIR/address once it is ready
@@ -284,43 +293,6 @@ pub enum ProofCommand {
         /// The proof file
         file: PathBuf,
     },
-}
-
-#[derive(Subcommand)]
-pub enum ServerCommand {
-    /// Serve until SIGTERM or Ctrl-C; the first start sets DIR up
-    Run(ServerRun),
-    /// Make the running server checkpoint now, and wait until the ledger has it
-    CloseEpoch {
-        /// The server's folder
-        #[arg(long, value_name = "DIR")]
-        data: PathBuf,
-    },
-}
-
-#[derive(Args)]
-pub struct ServerRun {
-    /// The server's folder; its address is written to DIR/address once it is ready
-    #[arg(long, value_name = "DIR")]
-    pub data: PathBuf,
-    /// Where to listen [default: 127.0.0.1:7400]
-    #[arg(long, value_name = "HOST:PORT")]
-    pub listen: Option<Endpoint>,
-    /// Publish an onion service too, and make that the server's address
-    #[arg(long)]
-    pub onion: bool,
-    /// The time between checkpoints [default: 15m]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    pub epoch: Option<Duration>,
-    /// The ledger to publish to [default: a mock inside the server, which is no independent check]
-    #[arg(long, value_name = "URL")]
-    pub ledger: Option<String>,
-    /// The record store, fixed at the first start: fjall or sled [default: fjall]
-    #[arg(long, value_name = "STORE")]
-    pub records: Option<Engine>,
-    /// A TOML file of settings; flags win over it
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
 }
 
 fn parse_range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {

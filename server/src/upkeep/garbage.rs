@@ -1,7 +1,6 @@
 //! Clears away replaced content after its grace period, and abandoned uploads.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::blobs::BlobId;
 use crate::node::{Node, now};
@@ -14,17 +13,6 @@ const ROWS_PER_ROUND: usize = 64;
 /// Blobs to delete, and the row to delete after them.
 type Doomed = (Key<Garbage>, Vec<BlobId>);
 
-pub async fn keep_collecting(node: Arc<Node>) {
-    let shortest = node.settings.grace.min(node.settings.staging_expiry);
-    loop {
-        if let Err(error) = node.collect_garbage().await {
-            tracing::error!("cannot collect garbage: {error}");
-        }
-        let pause = shortest.clamp(Duration::from_millis(100), Duration::from_secs(30));
-        tokio::time::sleep(pause).await;
-    }
-}
-
 pub fn drop_parts(txn: &mut Transaction, parts: &[Part]) {
     if !parts.is_empty() {
         txn.put(keys::garbage(now()), &Garbage::Blobs(parts.iter().map(|p| p.blob).collect()));
@@ -32,8 +20,7 @@ pub fn drop_parts(txn: &mut Transaction, parts: &[Part]) {
 }
 
 impl Node {
-    /// Clears away all that is due.
-    pub async fn collect_garbage(self: &Arc<Self>) -> Result<(), StoreError> {
+    pub(super) async fn collect_due(self: &Arc<Self>) -> Result<(), StoreError> {
         loop {
             let now = now();
             let due = self.scan(keys::garbage_due(now), ROWS_PER_ROUND).await?;

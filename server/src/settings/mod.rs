@@ -1,19 +1,25 @@
 //! What an operator can choose.
 
-use std::fmt::Display;
+mod load;
+mod values;
+
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
-use std::str::FromStr;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_io::{TorSettings, files};
+use ghostor_io::TorSettings;
 use ghostor_proto::content::{MAX_CONTENT_BYTES, PART_BYTES};
 use ghostor_proto::{Endpoint, MAX_SLOTS, Policy, Price};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
+
+pub use values::{Engine, LogFormat, Retention};
 
 use crate::Error;
+use values::{duration, parsed, quotable, some_parsed, some_quotable};
 
+const DEFAULT_RETENTION: Retention = Retention::Time(Duration::from_secs(90 * 24 * 3600));
+/// For a server with long epochs, or whose operator closes them by hand.
+const LEAST_DEFAULT_RETENTION_EPOCHS: u64 = 1024;
 const MAX_WORK_BITS: u8 = 32;
 const LONGEST_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
 
@@ -29,6 +35,7 @@ pub struct Settings {
     #[serde(deserialize_with = "some_parsed")]
     pub advertise: Option<Endpoint>,
     /// Publishes an onion service, and makes that the server's address.
+    #[serde(deserialize_with = "quotable")]
     pub onion: bool,
     /// Bridges for the built-in Tor, as Tor's bridge service gives them.
     pub bridges: Vec<String>,
@@ -38,6 +45,7 @@ pub struct Settings {
     #[serde(deserialize_with = "duration")]
     pub tor_timeout: Duration,
     /// Lets other machines connect without TLS, for a stand-alone `tor` in another container.
+    #[serde(deserialize_with = "quotable")]
     pub allow_plaintext: bool,
     /// The time between checkpoints.
     #[serde(deserialize_with = "duration")]
@@ -51,14 +59,19 @@ pub struct Settings {
     #[serde(deserialize_with = "some_parsed")]
     pub records: Option<Engine>,
     /// The capacity that one token buys, fixed at the first start; 64 MiB if unset.
+    #[serde(deserialize_with = "some_quotable")]
     pub token_bytes: Option<u64>,
     /// The largest object, padding included.
+    #[serde(deserialize_with = "quotable")]
     pub max_object_bytes: u64,
     /// The proof of work for a request, in bits, when the server is calm.
+    #[serde(deserialize_with = "quotable")]
     pub work_bits: u8,
     /// The proof of work for a batch of tokens, in bits.
+    #[serde(deserialize_with = "quotable")]
     pub token_work_bits: u8,
     /// Work gets harder above this many calls a second.
+    #[serde(deserialize_with = "quotable")]
     pub calm_calls_per_second: u32,
     /// How long replaced content stays readable for the reads under way.
     #[serde(deserialize_with = "duration")]
@@ -66,6 +79,29 @@ pub struct Settings {
     /// How long an untouched upload is kept.
     #[serde(deserialize_with = "duration")]
     pub staging_expiry: Duration,
+    /// How long history is kept for verifiers. If unset, 90 days, and 1,024 epochs at least.
+    #[serde(deserialize_with = "some_parsed")]
+    pub retention: Option<Retention>,
+    /// New content is refused when the disk has less room than this. If unset, a fiftieth of the
+    /// disk, and 1 GiB at most.
+    #[serde(deserialize_with = "some_quotable")]
+    pub min_free_bytes: Option<u64>,
+    /// Past this many connections, the one that has been silent longest is closed.
+    #[serde(deserialize_with = "quotable")]
+    pub max_connections: u64,
+    /// The memory for all the content that is on its way in.
+    #[serde(deserialize_with = "quotable")]
+    pub upload_memory_bytes: u32,
+    /// Where to serve Prometheus metrics. Nothing guards them, so keep that place private.
+    #[serde(deserialize_with = "some_parsed")]
+    pub metrics: Option<Endpoint>,
+    /// How `ghostor server run` writes its log.
+    #[serde(deserialize_with = "parsed")]
+    pub log_format: LogFormat,
+    /// Serves reads and nothing else, even from a folder that is behind its ledger, so that users
+    /// can carry their data away. No file can set this.
+    #[serde(skip)]
+    pub salvage: bool,
 }
 
 impl Default for Settings {
@@ -89,17 +125,18 @@ impl Default for Settings {
             calm_calls_per_second: 2000,
             grace: Duration::from_secs(3600),
             staging_expiry: Duration::from_secs(24 * 3600),
+            retention: None,
+            min_free_bytes: None,
+            max_connections: 2048,
+            upload_memory_bytes: 64 << 20,
+            metrics: None,
+            log_format: LogFormat::Text,
+            salvage: false,
         }
     }
 }
 
 impl Settings {
-    /// Reads a TOML file. A key that is left out keeps its default; an unknown one is an error.
-    pub fn from_file(path: &Path) -> Result<Self, Error> {
-        let text = files::read_text(path)?;
-        Ok(toml::from_str(&text).map_err(|error| files::invalid(path, error))?)
-    }
-
     pub(crate) fn validate(&self) -> Result<(), Error> {
         let require = |holds: bool, rule: &str| match holds {
             true => Ok(()),
@@ -109,13 +146,19 @@ impl Settings {
         require(self.epoch >= Duration::from_millis(100), "`epoch` must be 100ms or more")?;
         require(durations.iter().all(|d| *d <= LONGEST_DURATION), "no duration may exceed a year")?;
         require(!self.onion || self.advertise.is_none(), "`advertise` does not go with `onion`")?;
-        self.advertise_ledger.as_deref().map(ghostor_ledger::endpoint_of).transpose()?;
+        for url in self.ledger.iter().chain(&self.advertise_ledger) {
+            ghostor_ledger::endpoint_of(url)?;
+        }
         let bits = self.work_bits.max(self.token_work_bits);
         require(bits <= MAX_WORK_BITS, "`work_bits` and `token_work_bits` must be 32 or less")?;
         let fits = (1..=MAX_CONTENT_BYTES).contains(&self.max_object_bytes);
         require(fits, "`max_object_bytes` must be from 1 to 274877906944 (256 GiB)")?;
         let buys_a_part = self.token_bytes.is_none_or(|bytes| bytes >= PART_BYTES as u64);
         require(buys_a_part, "`token_bytes` must be 4194304 (4 MiB) or more")?;
+        require(self.policy().retention_epochs != Some(0), "`retention` must be above 0")?;
+        require(self.max_connections > 0, "`max_connections` must be above 0")?;
+        let holds_a_part = self.upload_memory_bytes >= 5 << 20;
+        require(holds_a_part, "`upload_memory_bytes` must be 5242880 (5 MiB) or more")?;
         require(self.calm_calls_per_second > 0, "`calm_calls_per_second` must be above 0")
     }
 
@@ -131,47 +174,15 @@ impl Settings {
     pub(crate) fn policy(&self) -> Policy {
         Policy {
             epoch_seconds: self.epoch.as_secs().max(1),
-            retention_epochs: None,
+            retention_epochs: match self.retention {
+                Some(retention) => retention.epochs(self.epoch),
+                None => {
+                    DEFAULT_RETENTION.epochs(self.epoch).max(Some(LEAST_DEFAULT_RETENTION_EPOCHS))
+                }
+            },
             max_object_bytes: self.max_object_bytes,
             max_slots: MAX_SLOTS as u32,
             prices: vec![Price::Work { bits: self.token_work_bits }],
         }
     }
-}
-
-/// An embedded record store.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-#[non_exhaustive]
-pub enum Engine {
-    /// `fjall`, which is faster and smaller on disk.
-    #[default]
-    Fjall,
-    /// `sled`, which calls itself beta and may change its format.
-    Sled,
-}
-
-impl FromStr for Engine {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        match text.trim().to_ascii_lowercase().as_str() {
-            "fjall" => Ok(Self::Fjall),
-            "sled" => Ok(Self::Sled),
-            _ => Err(Error::setup("the record store must be `fjall` or `sled`")),
-        }
-    }
-}
-
-fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(from: D) -> Result<T, D::Error> {
-    <String as Deserialize>::deserialize(from)?.trim().parse().map_err(serde::de::Error::custom)
-}
-
-fn some_parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
-    from: D,
-) -> Result<Option<T>, D::Error> {
-    parsed(from).map(Some)
-}
-
-fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
-    parsed::<D, humantime::Duration>(from).map(Into::into)
 }

@@ -1,0 +1,83 @@
+//! The operator's commands and their help.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use ghostor_sdk::Endpoint;
+use ghostor_server::{Engine, LogFormat, Retention};
+use humantime::parse_duration;
+
+#[derive(Subcommand)]
+pub enum ServerCommand {
+    /// Serve until SIGTERM or Ctrl-C; the first start sets DIR up, and DIR/address says where
+    Run(ServerRun),
+    /// Check the settings and the folder as `run` would, without starting anything
+    Check(ServerRun),
+    /// Show how the running server is doing; exits 1 if it is not ready
+    Status(Folder),
+    /// Make the running server checkpoint now, and wait until the ledger has it
+    CloseEpoch(Folder),
+    /// Check chains, map and content, running or not, and name what is damaged
+    Scrub(Folder),
+    /// Write the whole server, running or not, to one file; it holds the secret keys
+    Backup {
+        #[command(flatten)]
+        folder: Folder,
+        /// The file, which appears whole or not at all (`-` for standard output)
+        file: PathBuf,
+    },
+    /// Fill a new folder from a backup; users can prove the loss of whatever came after it
+    Restore {
+        #[command(flatten)]
+        folder: Folder,
+        /// The backup (`-` for standard input)
+        file: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct Folder {
+    /// The server's folder
+    #[arg(long, value_name = "DIR", env = "GHOSTOR_SERVER_DATA", hide_env_values = true)]
+    pub data: PathBuf,
+}
+
+#[derive(Args)]
+#[command(
+    after_help = "Flags win over GHOSTOR_SERVER_KEY variables, and those over the file's keys."
+)]
+pub struct ServerRun {
+    #[command(flatten)]
+    pub folder: Folder,
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE", env = "GHOSTOR_SERVER_CONFIG", hide_env_values = true)]
+    pub config: Option<PathBuf>,
+    /// Where to listen [default: 127.0.0.1:7400]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub listen: Option<Endpoint>,
+    /// Where users reach the server, if not there
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "onion")]
+    pub advertise: Option<Endpoint>,
+    /// Publish an onion service too, and make that the server's address
+    #[arg(long)]
+    pub onion: bool,
+    /// The time between checkpoints [default: 15m]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub epoch: Option<Duration>,
+    /// How long history is kept: a time, `N epochs` or `forever` [default: 90d]
+    #[arg(long, value_name = "TIME")]
+    pub retention: Option<Retention>,
+    /// The ledger to publish to [default: a mock inside the server, which is no independent check]
+    #[arg(long, value_name = "URL")]
+    pub ledger: Option<String>,
+    /// The record store, fixed at the first start: fjall or sled [default: fjall]
+    #[arg(long, value_name = "STORE")]
+    pub records: Option<Engine>,
+    /// Serve Prometheus metrics at http://HOST:PORT/metrics
+    #[arg(long, value_name = "HOST:PORT")]
+    pub metrics: Option<Endpoint>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+}

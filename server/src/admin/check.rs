@@ -1,0 +1,59 @@
+//! Whether a server would start, found out without starting it.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use ghostor_io::{EmbeddedTor, files, serve};
+
+use crate::disk::Disk;
+use crate::folder::{self, KEY_FILE};
+use crate::node::Node;
+use crate::{Error, Settings};
+
+/// Fails with whatever would stop a server with these settings in `data`, or would expose its keys.
+/// Otherwise returns what it has found, a sentence each. It signs, publishes and sets up nothing.
+pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error> {
+    settings.validate()?;
+    EmbeddedTor::new(data, &settings.tor()?)?.validate().map_err(Error::setup)?;
+    let mut found = vec!["the settings are valid".to_owned()];
+    if Disk::of(data, settings.min_free_bytes).require_room(0).is_err() {
+        return Err(files::invalid(data, "the disk is full").into());
+    }
+    let is_set_up = folder::inspect(data, &settings)?;
+    if is_set_up {
+        let key_file = data.join(KEY_FILE);
+        if key_file.metadata()?.permissions().mode() & 0o077 != 0 {
+            return Err(files::invalid(&key_file, "others can read it; `chmod 600` it").into());
+        }
+        found.push("the keys are whole, and private".into());
+    }
+    if let Ok(status) = super::status(data).await {
+        if !status.problems.is_empty() {
+            return Err(Error::setup(format!(
+                "the running server says: {}",
+                status.problems.join("; ")
+            )));
+        }
+        found.push("a server is running in the folder, and reports no problem".into());
+        return Ok(found);
+    }
+    for place in [&settings.listen].into_iter().chain(&settings.metrics) {
+        serve::bind(place).await?;
+    }
+    if !is_set_up {
+        found.push("the folder is new, and the first start will set it up".into());
+        return Ok(found);
+    }
+    let folder = folder::open_existing(data, settings).await?;
+    let node = Node::as_it_is(folder.parts).await?;
+    let compared = node.first_unpublished().await;
+    let sealed = node.epochs.sealed();
+    node.close().await;
+    found.push(format!("the records open, and reach epoch {sealed}"));
+    found.push(match compared {
+        Ok(_) => "they agree with the ledger".into(),
+        Err(away) if away.is_ledger_away() => format!("they could not be compared: {away}"),
+        Err(error) => return Err(error),
+    });
+    Ok(found)
+}

@@ -1,0 +1,130 @@
+//! How the server is doing, for people and for Prometheus. It counts, and keeps nothing about any
+//! one request.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::get;
+use borsh::{BorshDeserialize, BorshSerialize};
+use ghostor_io::serve::MetricsPage;
+use ghostor_proto::Rejection;
+use serde::Serialize;
+
+use crate::node::Node;
+
+/// The state of a running server.
+#[derive(Clone, Debug, Serialize, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its address, once it has one.
+    pub address: Option<String>,
+    /// Whether it can sign and store.
+    pub ready: bool,
+    /// What needs an operator's attention, in plain words.
+    pub problems: Vec<String>,
+    /// The last epoch with a checkpoint. The one after it is open.
+    pub sealed_epoch: u64,
+    /// The last epoch that is known to be on the ledger.
+    pub published_epoch: Option<u64>,
+    /// The last epoch whose history is gone; 0 if none is.
+    pub pruned_epoch: u64,
+    /// The open connections.
+    pub connections: u64,
+    /// The calls that it has answered or turned down since it started.
+    pub calls: u64,
+    /// The proof of work that a request needs now.
+    pub work_bits: u8,
+    /// The room left on the data folder's disk.
+    pub free_bytes: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Monitor {
+    pub address: OnceLock<String>,
+    pub connections: Arc<AtomicUsize>,
+    /// By call and outcome.
+    calls: Mutex<BTreeMap<(&'static str, &'static str), u64>>,
+}
+
+impl Monitor {
+    pub fn count(&self, path: &'static str, rejection: Option<&Rejection>) {
+        let outcome = match rejection {
+            None => "answered",
+            Some(Rejection::Work { .. }) => "work",
+            Some(Rejection::Busy) => "busy",
+            Some(Rejection::Unavailable(_)) => "unavailable",
+            Some(_) => "rejected",
+        };
+        let mut calls = self.calls.lock().unwrap_or_else(PoisonError::into_inner);
+        *calls.entry((path.trim_start_matches("/v1/"), outcome)).or_default() += 1;
+    }
+
+    fn calls(&self) -> BTreeMap<(&'static str, &'static str), u64> {
+        self.calls.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+impl Node {
+    pub(crate) async fn status(&self) -> Status {
+        let (stored, in_step) = (self.calendar().await, self.epochs.require_in_step());
+        let problems = [
+            stored.as_ref().err().map(ToString::to_string),
+            in_step.as_ref().err().map(|_| "this folder differs from the ledger".into()),
+            self.settings.salvage.then(|| "serving reads only, for --salvage".into()),
+            self.disk.require_room(0).err().map(|_| "the disk is full".into()),
+            self.epochs.ledger_trouble(),
+        ];
+        Status {
+            address: self.monitor.address.get().cloned(),
+            ready: stored.is_ok() && in_step.is_ok(),
+            problems: problems.into_iter().flatten().collect(),
+            sealed_epoch: self.epochs.sealed().0,
+            published_epoch: self.epochs.published().map(|epoch| epoch.0),
+            pruned_epoch: self.epochs.floor.read().await.0,
+            connections: self.monitor.connections.load(Ordering::Relaxed) as u64,
+            calls: self.monitor.calls().values().sum(),
+            work_bits: self.admission.challenge().bits,
+            free_bytes: self.disk.free_bytes(),
+        }
+    }
+
+    async fn metrics(&self) -> MetricsPage {
+        let (status, mut page) = (self.status().await, MetricsPage::new("ghostor_server"));
+        let published = status.published_epoch;
+        let unpublished = published.map(|epoch| status.sealed_epoch.saturating_sub(epoch));
+        for (name, help, value) in [
+            ("ready", "1 if it can sign and store.", Some(status.ready.into())),
+            ("problems", "Things that `server status` names.", Some(status.problems.len() as u64)),
+            ("sealed_epoch", "The last epoch with a checkpoint.", Some(status.sealed_epoch)),
+            ("unpublished_epochs", "Checkpoints that are not on the ledger.", unpublished),
+            ("pruned_epoch", "The last epoch whose history is gone.", Some(status.pruned_epoch)),
+            ("connections", "Open connections.", Some(status.connections)),
+            ("work_bits", "The work that a request needs now.", Some(status.work_bits.into())),
+            ("free_bytes", "Room on the data folder's disk.", status.free_bytes),
+        ] {
+            page.add(name, help, value);
+        }
+        let calls = self.monitor.calls().into_iter();
+        let label = |(call, outcome)| format!("call=\"{call}\",outcome=\"{outcome}\"");
+        page.add_labelled("calls_total", "Calls.", calls.map(|(kind, count)| (label(kind), count)));
+        page
+    }
+}
+
+/// These say nothing but yes or no, so anyone may ask.
+pub fn health_router(node: Arc<Node>) -> Router {
+    let ready = move || async move {
+        match node.status().await.ready {
+            true => (StatusCode::OK, "ready\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+        }
+    };
+    Router::new().route("/healthz", get(async || "alive\n")).route("/readyz", get(ready))
+}
+
+pub fn metrics_router(node: Arc<Node>) -> Router {
+    health_router(node.clone()).route("/metrics", get(move || async move { node.metrics().await }))
+}

@@ -1,0 +1,50 @@
+//! What keeps the disk from growing under a steady load: collecting garbage, pruning history, and
+//! sweeping up files that nothing refers to. Nothing else ever deletes content or history.
+
+mod garbage;
+mod orphans;
+mod prune;
+mod shredder;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use garbage::drop_parts;
+pub use shredder::Shredder;
+
+use crate::node::Node;
+use crate::store::StoreError;
+
+const SWEEP_EVERY: Duration = Duration::from_secs(24 * 3600);
+
+impl Node {
+    /// Clears away all that is due.
+    pub async fn collect_garbage(self: &Arc<Self>) -> Result<(), StoreError> {
+        let _alone = self.upkeep.write().await;
+        self.collect_due().await?;
+        self.prune().await
+    }
+}
+
+pub async fn keep_collecting(node: Arc<Node>) {
+    let shortest = node.settings.grace.min(node.settings.staging_expiry);
+    let pause = shortest.clamp(Duration::from_millis(100), Duration::from_secs(30));
+    let mut published = node.epochs.watch_published();
+    loop {
+        if let Err(error) = node.collect_garbage().await {
+            crate::store::log_seldom(format_args!("cannot collect garbage: {error}"));
+        }
+        let _ = tokio::time::timeout(pause, published.changed()).await;
+    }
+}
+
+pub async fn keep_sweeping(node: Arc<Node>) {
+    loop {
+        match node.sweep_orphans().await {
+            Ok(0) => {}
+            Ok(files) => tracing::info!(files, "removed content that nothing refers to"),
+            Err(error) => tracing::error!("cannot look for orphaned content: {error}"),
+        }
+        tokio::time::sleep(SWEEP_EVERY).await;
+    }
+}

@@ -1,0 +1,79 @@
+//! Prunes history by the policy in the last checkpoint that is on the ledger.
+//!
+//! The **floor** is the last epoch whose history is gone. Its map stays, and the entry at each head
+//! in it, since the next epoch goes on from those. The floor is raised durably before anything is
+//! deleted, because a request that is not found may be refused only where history is whole.
+
+use std::sync::Arc;
+
+use ghostor_io::blocking;
+use ghostor_proto::{Epoch, Head, Seq};
+
+use super::Shredder;
+use crate::node::Node;
+use crate::store::rows::Retained;
+use crate::store::{Key, StoreError, Transaction, keys};
+
+impl Node {
+    pub(super) async fn prune(self: &Arc<Self>) -> Result<(), StoreError> {
+        let Some(published) = self.epochs.published() else { return Ok(()) };
+        let raise = move |txn: &mut Transaction| {
+            let allowed = txn.require(&keys::sealed(published))?.checkpoint.claim().floor();
+            let mut retained = txn.get(&keys::retained())?.unwrap_or_default();
+            if allowed > retained.floor {
+                retained.floor = allowed;
+                txn.put(keys::retained(), &retained);
+            }
+            Ok::<_, StoreError>(retained)
+        };
+        let Retained { floor, cleared } = self.store.transact(raise).await?;
+        // This waits for the answers that are being put together from older history.
+        *self.epochs.floor.write().await = floor;
+        for epoch in (cleared.0 + 1..=floor.0).map(Epoch) {
+            self.clear(epoch).await?;
+            let note = move |txn: &mut Transaction| {
+                txn.put(keys::retained(), &Retained { floor, cleared: epoch });
+                Ok::<_, StoreError>(())
+            };
+            self.store.transact(note).await?;
+        }
+        Ok(())
+    }
+
+    /// After a crash this runs again, and finds what is left.
+    async fn clear(self: &Arc<Self>, epoch: Epoch) -> Result<(), StoreError> {
+        let mut shredder = Shredder::new(self);
+        let mut touched = self.pages(keys::touched_in(epoch..epoch.next()), 1024);
+        while let Some(rows) = touched.next().await? {
+            for (key, head) in rows {
+                self.clear_object(&mut shredder, epoch, key, head).await?;
+            }
+        }
+        let mut stale = self.pages(keys::stale_nodes_in(epoch), 1);
+        while let Some(rows) = stale.next().await? {
+            for (key, nodes) in rows {
+                let nodes = nodes.0.iter().map(|node| keys::map_node(node).bytes);
+                shredder.delete(nodes.chain([key.bytes]).collect()).await?;
+            }
+        }
+        shredder.delete_range(keys::requests_in(epoch)).await?;
+        shredder.flush().await
+    }
+
+    async fn clear_object(
+        self: &Arc<Self>,
+        shredder: &mut Shredder<'_>,
+        epoch: Epoch,
+        touched: Key<Head>,
+        head: Head,
+    ) -> Result<(), StoreError> {
+        let (node, object) = (self.clone(), keys::object_at_end(&touched)?);
+        let earlier = keys::mapped_by(object, Epoch(epoch.0 - 1));
+        let (mapped, before) =
+            blocking(move || node.store.scan_settled(earlier, 1)).await?.pop().unzip();
+        for seq in before.map_or(Seq::FIRST, |before| before.seq).0..head.seq.0 {
+            shredder.delete(vec![keys::entry(object, Seq(seq)).bytes]).await?;
+        }
+        shredder.delete(mapped.into_iter().chain([touched]).map(|key| key.bytes).collect()).await
+    }
+}
