@@ -4,9 +4,9 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
+use ghostor_proto::Operation;
 use ghostor_proto::wire::{Call, Envelope, Open, Submit, Transfer, frame};
 use ghostor_proto::work::Work;
-use ghostor_proto::Operation;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::support::hand::{Draft, Hand, seed_of, solve};
@@ -125,8 +125,10 @@ async fn input_past_a_limit_is_refused_before_it_is_sent() {
     assert_eq!(status_line(after(&cluster, &announcing(1 << 40))), "HTTP/1.1 413");
     assert!(["HTTP/1.1 431", "closed"].contains(&&*status_line(after(&cluster, &huge_head))));
 
-    let _takes_the_room = after(&cluster, &announcing(4 << 20));
-    let whole = || [announcing(2 << 20), vec![0; 2 << 20]].concat();
-    eventually(|| status_line(after(&cluster, &whole())) == "HTTP/1.1 503");
+    eventually(|| {
+        let _takes_the_room = after(&cluster, &announcing(4 << 20));
+        status_line(after(&cluster, &[announcing(2 << 20), vec![0; 2 << 20]].concat()))
+            == "HTTP/1.1 503"
+    });
     assert!(cluster.server.as_ref().unwrap().peak_bytes() < MEMORY_CAP);
 }

@@ -179,6 +179,7 @@ impl Session {
                 _ => return Err(unexpected()),
             }
         }
+        drop(self.stream);
         if let Some(stand_in) = self.stand_in {
             let _ = stand_in.await;
         }

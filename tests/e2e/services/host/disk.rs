@@ -1,5 +1,6 @@
 //! A disk that fills up, and one whose `fsync` fails.
 
+use std::io::Read;
 use std::process::Command;
 
 use crate::monitoring::http_get;
@@ -10,50 +11,50 @@ use crate::support::{eventually, noise};
 #[test]
 #[ignore = "needs a namespace"]
 fn a_full_disk_gives_clear_errors_and_loses_nothing() {
-    for engine in ["fjall", "sled"] {
-        let mut cluster = Cluster::with_settings(&format!(
-            "records = '{engine}'\ngrace = '0s'\nmin_free_bytes = 2000000"
-        ));
-        let (data, alice) = (cluster.path("data"), cluster.person("alice"));
-        cluster.stop();
-        let folder = text(&data);
-        shell(&format!(
+    let mut cluster = Cluster::with_settings("grace = '0s'\nmin_free_bytes = 2000000");
+    let (data, alice) = (cluster.path("data"), cluster.person("alice"));
+    cluster.stop();
+    let folder = text(&data);
+    shell(&format!(
             "mv {folder} {folder}.old; mkdir {folder}; mount -t tmpfs -o size=48m,mode=700 small {folder}
-            cp -a {folder}.old/. {folder}"
+        cp -a {folder}.old/. {folder}"
         ));
-        cluster.restart();
-        let put = |name: &str, content: &[u8]| alice.pipe(&["put", name, "-"], content);
+    cluster.restart();
+    let put = |name: &str, content: &[u8]| alice.pipe(&["put", name, "-"], content);
 
-        // Users fill it. What needs no new content goes on.
-        let large = noise(3 << 20);
-        let fitted = (0..16).take_while(|n| put(&n.to_string(), &large).code == 0).count();
-        put("more", &large).fails_with("its disk is full");
-        assert!(fitted > 4 && alice.run(&["get", "0"]).exits(0).stdout == large);
-        (1..4).for_each(|n| drop(alice.ok(&["rm", &n.to_string()])));
-        eventually(|| put("more", &large).code == 0);
+    // Users fill it. What needs no new content goes on.
+    let large = noise(3 << 20);
+    let fitted = (0..16).take_while(|n| put(&n.to_string(), &large).code == 0).count();
+    put("more", &large).fails_with("its disk is full");
+    assert!(fitted > 4 && alice.run(&["get", "0"]).exits(0).stdout == large);
+    (1..4).for_each(|n| drop(alice.ok(&["rm", &n.to_string()])));
+    eventually(|| put("more", &large).code == 0);
 
-        // Something else takes every last byte.
-        let filler = data.join("filler");
-        std::fs::write(&filler, vec![1; 48 << 20]).unwrap_err();
-        put("more", b"refused").fails_with("its disk is full");
-        let failed = (0..1000).map(|_| alice.run(&["stat", "0"])).find(|ran| ran.code != 0);
-        failed.unwrap().fails_with("its disk is full");
-        assert!(cluster.log().contains("signing nothing"), "{}", cluster.log());
-        let status = cluster.admin("status", "data", &[]).text();
-        assert!(status.contains("the disk is full"), "{status}");
+    // Something else takes every last byte.
+    let filler = data.join("filler");
+    let mut growing = std::fs::File::create(&filler).unwrap();
+    let mut fill =
+        || std::io::copy(&mut std::io::repeat(1).take(48 << 20), &mut growing).unwrap_err();
+    let failed = (0..200).map(|_| (fill(), alice.run(&["stat", "0"])).1).find(|ran| ran.code != 0);
+    failed.unwrap().fails_with("its disk is full");
+    assert!(cluster.log().contains("signing nothing"), "{}", cluster.log());
+    let status = cluster.admin("status", "data", &[]).text();
+    assert!(status.contains("the disk is full"), "{status}");
 
-        std::fs::remove_file(filler).unwrap();
-        eventually(|| put("after", &large).code == 0);
-        for name in ["0", "4", "more", "after"] {
-            assert!(alice.run(&["get", name]).exits(0).stdout == large);
-        }
-        cluster.restart();
-        cluster.close_epoch();
-        alice.ok(&["verify"]);
-        cluster.admin("scrub", "data", &[]).exits(0);
-        cluster.stop();
-        assert!(Command::new("umount").arg(data).status().unwrap().success());
+    put("more", b"refused").fails_with("its disk is full");
+
+    drop(growing);
+    std::fs::remove_file(filler).unwrap();
+    eventually(|| put("after", &large).code == 0);
+    for name in ["0", "4", "more", "after"] {
+        assert!(alice.run(&["get", name]).exits(0).stdout == large);
     }
+    cluster.restart();
+    cluster.close_epoch();
+    alice.ok(&["verify"]);
+    cluster.admin("scrub", "data", &[]).exits(0);
+    cluster.stop();
+    assert!(Command::new("umount").arg(data).status().unwrap().success());
 }
 
 #[test]

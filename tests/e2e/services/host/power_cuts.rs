@@ -124,12 +124,12 @@ async fn spend(server: &Address, token: &Token) -> Result<Credit, Rejection> {
 fn no_answer_leaves_before_its_data_is_on_the_disk() {
     let mut cluster = Cluster::hosted();
     let (alice, data) = (cluster.person("alice"), cluster.path("data").canonicalize().unwrap());
-    alice.put("chart", noise(0));
+    alice.put("chart", noise(70_000));
     // From here on, fjall appends to its log.
     cluster.restart();
     let (mut disk, token) = (Disk::of(&data), new_token(&cluster.address));
     let tracer = traced(&cluster, &["-y", "-e", "status=successful", "-e", CALLS]);
-    let mut sizes = vec![0];
+    let mut sizes = vec![70_000];
     copy_folder(&alice.home, &cluster.path("home-0"));
     for (step, done) in STEPS.into_iter().zip(1..) {
         sizes.push(sizes[done - 1]);
