@@ -12,7 +12,7 @@ pub use client::{Connection, ExchangeError};
 pub use dial::{
     DialError, Dialer, Direct, Duplex, EmbeddedTor, Ipv6Prefix, Label, Route, Socks, TorSettings,
 };
-pub use stream::{BodyReader, ReadError};
+pub use stream::{BodyReader, ReadError, time_allowed_for};
 
 /// Runs disk or CPU work off the runtime's threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

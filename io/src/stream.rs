@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 const PATIENCE: Duration = Duration::from_secs(60);
 const SLOWEST_BYTES_PER_SECOND: u64 = 4096;
 
-pub(crate) fn time_allowed_for(bytes: usize) -> Duration {
+pub fn time_allowed_for(bytes: usize) -> Duration {
     PATIENCE + Duration::from_secs(bytes as u64 / SLOWEST_BYTES_PER_SECOND)
 }
 

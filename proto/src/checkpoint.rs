@@ -20,9 +20,12 @@ pub struct Checkpoint {
 crate::formats!(Checkpoint = "checkpoint");
 
 impl Checkpoint {
-    /// The last epoch whose history the server may drop once this checkpoint is final.
+    /// The last epoch whose history the server may drop once this checkpoint is final. Whatever
+    /// the policy says, that is never the checkpoint's own.
     pub fn floor(&self) -> Epoch {
-        Epoch(self.policy.retention_epochs.map_or(0, |kept| self.epoch.0.saturating_sub(kept)))
+        Epoch(
+            self.policy.retention_epochs.map_or(0, |kept| self.epoch.0.saturating_sub(kept.max(1))),
+        )
     }
 
     /// Ledgers and verifiers hold many checkpoints at once. Only the prices can make one grow.

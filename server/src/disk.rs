@@ -28,10 +28,17 @@ impl Disk {
     /// New content stops short of the last bytes, because reading, revoking and deleting each need
     /// room for an entry.
     pub(crate) fn require_room(&self, bytes: u64) -> Result<(), Rejection> {
+        self.require_over(self.reserve.saturating_add(bytes))
+    }
+
+    /// Reads stop halfway through those, because pruning and collecting have to write too.
+    pub(crate) fn require_room_for_history(&self) -> Result<(), Rejection> {
+        self.require_over(self.reserve / 2)
+    }
+
+    fn require_over(&self, bytes: u64) -> Result<(), Rejection> {
         match self.free_bytes() {
-            Some(free) if free <= self.reserve.saturating_add(bytes) => {
-                Err(Rejection::Unavailable("its disk is full".into()))
-            }
+            Some(free) if free <= bytes => Err(Rejection::Unavailable("its disk is full".into())),
             _ => Ok(()),
         }
     }

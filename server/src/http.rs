@@ -79,8 +79,8 @@ async fn receive<C: Handle>(
     body: &mut BodyReader<Body>,
 ) -> Result<(C, Bytes, [Held; 2]), Rejection> {
     let len = body.frame_len().await?;
-    let frame_room = node.rooms.messages.take(len)?;
-    let envelope: Envelope = decode(&body.exactly(len).await?)?;
+    let (message, frame_room) = node.rooms.messages.receive(body, len).await?;
+    let envelope: Envelope = decode(&message)?;
     node.admission.admit(C::TOLL, envelope.work, &envelope.call)?;
     if !C::SERVED_WHEN_DIVERGED {
         node.epochs.require_in_step()?;
@@ -96,8 +96,8 @@ async fn receive<C: Handle>(
     if call.attached_bytes() > 0 {
         node.disk.require_room(call.attached_bytes())?;
     }
-    let attached_room = node.rooms.uploads.take(call.attached_bytes() as usize)?;
-    let attached = body.exactly(call.attached_bytes() as usize).await?;
+    let (attached, attached_room) =
+        node.rooms.uploads.receive(body, call.attached_bytes() as usize).await?;
     body.finish(0).await?;
     Ok((call, attached, [frame_room, attached_room]))
 }

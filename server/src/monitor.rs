@@ -45,6 +45,7 @@ pub struct Status {
 pub struct Monitor {
     pub address: OnceLock<String>,
     pub connections: Arc<AtomicUsize>,
+    pub upkeep_trouble: tokio::sync::watch::Sender<Option<String>>,
     /// By call and outcome.
     calls: Mutex<BTreeMap<(&'static str, &'static str), u64>>,
 }
@@ -76,6 +77,7 @@ impl Node {
             self.settings.salvage.then(|| "serving reads only, for --salvage".into()),
             self.disk.require_room(0).err().map(|_| "the disk is full".into()),
             self.epochs.ledger_trouble(),
+            self.monitor.upkeep_trouble.borrow().clone(),
         ];
         Status {
             address: self.monitor.address.get().cloned(),

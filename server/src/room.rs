@@ -2,15 +2,21 @@
 //! own, so that exhausting one leaves the others alone.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use axum::body::Body;
 use bytes::Bytes;
+use ghostor_io::{BodyReader, time_allowed_for};
 use ghostor_proto::Rejection;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::Settings;
 
 /// Every connection may hold this much anyway, so large calls cannot crowd out small ones.
 pub const FREE_BYTES: usize = 16 << 10;
+/// While others are turned away, whoever holds room must send `FREE_BYTES` this often, or give it up.
+const PACE: Duration = Duration::from_secs(1);
 
 pub struct Rooms {
     /// Taken before any proof of work has been seen.
@@ -33,7 +39,10 @@ impl Rooms {
 }
 
 #[derive(Clone)]
-pub struct Room(Arc<Semaphore>);
+pub struct Room {
+    free: Arc<Semaphore>,
+    wanted: Arc<Notify>,
+}
 
 /// The room is given back when the last clone is dropped.
 #[derive(Clone)]
@@ -41,13 +50,46 @@ pub struct Held(#[expect(dead_code, reason = "kept for its drop")] Arc<OwnedSema
 
 impl Room {
     fn new(bytes: usize) -> Self {
-        Self(Arc::new(Semaphore::new(bytes)))
+        Self { free: Semaphore::new(bytes).into(), wanted: Arc::default() }
     }
 
     pub fn take(&self, bytes: usize) -> Result<Held, Rejection> {
-        let charged = bytes.saturating_sub(FREE_BYTES).try_into().unwrap_or(u32::MAX);
-        let permit = self.0.clone().try_acquire_many_owned(charged);
-        permit.map(|permit| Held(permit.into())).map_err(|_| Rejection::Busy)
+        Ok(Held(self.charge(bytes.saturating_sub(FREE_BYTES))?.into()))
+    }
+
+    /// Reads `len` bytes, and charges for them as they come: announcing a length holds nothing.
+    pub async fn receive(
+        &self,
+        body: &mut BodyReader<Body>,
+        len: usize,
+    ) -> Result<(Bytes, Held), Rejection> {
+        let (start, mut permit) = (Instant::now(), self.charge(0)?);
+        let first = body.exactly(len.min(FREE_BYTES)).await?;
+        if first.len() == len {
+            return Ok((first, Held(permit.into())));
+        }
+        let mut gathered = first.to_vec();
+        while gathered.len() < len {
+            let piece = tokio::select! {
+                biased;
+                piece = body.exactly(FREE_BYTES.min(len - gathered.len())) => piece?,
+                () = async { sleep(PACE).await; self.wanted.notified().await } => return Err(Rejection::Busy),
+                () = sleep_until(start + time_allowed_for(gathered.len())) => {
+                    return Err(Rejection::Malformed("it comes too slowly".into()));
+                }
+            };
+            permit.merge(self.charge(piece.len())?);
+            if gathered.len() == gathered.capacity() {
+                gathered.reserve_exact((3 * gathered.len()).min(len - gathered.len()));
+            }
+            gathered.extend_from_slice(&piece);
+        }
+        Ok((gathered.into(), Held(permit.into())))
+    }
+
+    fn charge(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Rejection> {
+        let permit = self.free.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
+        permit.inspect_err(|_| self.wanted.notify_waiters()).map_err(|_| Rejection::Busy)
     }
 }
 

@@ -142,6 +142,8 @@ fn a_damaged_backup_is_refused_and_leaves_nothing() {
         assert_eq!(cluster.path("new").read_dir().unwrap().count(), 0);
     }
     restore(&cluster, "new", &whole).exits(0);
+    let checked = cluster.admin("check", "new", &["--listen", "127.0.0.1:0"]).exits(0).text();
+    assert!(checked.contains("nothing shows whether this is an old copy"));
 }
 
 #[test]

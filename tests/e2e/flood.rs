@@ -55,10 +55,17 @@ async fn an_honest_client_finishes_beside_a_flood() {
     let read_key = hand.unlock(&view, &seed).unwrap().read;
 
     let mut lingering: Vec<_> = (0..1000).map(|_| connect(&cluster)).collect();
-    // Messages that never end, and downloads that nobody reads.
+    // Messages and uploads that never end, and downloads that nobody reads.
     let unfinished =
         [head(Submit::PATH, 1 << 30), (1u32 << 20).to_le_bytes().into(), noise(1_000_000)].concat();
     lingering.extend((0..300).map(|_| after(&cluster, &unfinished)));
+    let mut create =
+        Draft::create(&view, &hand.owner(&seed, "scan"), &Default::default(), b"").0.submit;
+    create.manifest.as_mut().unwrap().content.len = 4 << 20;
+    let upload = |_| {
+        [request(&create, solve(&view.challenge, &create), 4 << 20), vec![0; 4_000_000]].concat()
+    };
+    lingering.extend((0..40).map(upload).map(|bytes| after(&cluster, &bytes)));
     let get = Draft::new(&view, &read_key, Operation::Get)
         .edited(|get| get.content = Transfer::Fetch(0..u64::MAX));
     let stalled =
@@ -125,10 +132,16 @@ async fn input_past_a_limit_is_refused_before_it_is_sent() {
     assert_eq!(status_line(after(&cluster, &announcing(1 << 40))), "HTTP/1.1 413");
     assert!(["HTTP/1.1 431", "closed"].contains(&&*status_line(after(&cluster, &huge_head))));
 
+    // Two uploads do not fit at once. Announcing one holds no room, and one that stalls makes way.
+    let upload = |sent: usize| after(&cluster, &[announcing(3 << 20), vec![0; sent]].concat());
+    let _announced: Vec<_> = (0..20).map(|_| upload(0)).collect();
+    assert_eq!(status_line(upload(3 << 20)), "HTTP/1.1 409");
     eventually(|| {
-        let _takes_the_room = after(&cluster, &announcing(4 << 20));
-        status_line(after(&cluster, &[announcing(2 << 20), vec![0; 2 << 20]].concat()))
-            == "HTTP/1.1 503"
+        let mut stalled = upload((3 << 20) - 1);
+        let was_full = status_line(upload(3 << 20)) == "HTTP/1.1 503";
+        eventually(|| status_line(upload(3 << 20)) != "HTTP/1.1 503");
+        stalled.write_all(&[0]).unwrap();
+        was_full && status_line(stalled) == "HTTP/1.1 503"
     });
     assert!(cluster.server.as_ref().unwrap().peak_bytes() < MEMORY_CAP);
 }

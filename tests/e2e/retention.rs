@@ -9,6 +9,7 @@ use ghostor_sdk::{User, Verdict};
 use ghostor_server::Retention;
 
 use crate::assert_matches;
+use crate::support::exchange::Reply;
 use crate::support::hand::Draft;
 use crate::support::memory::MemoryRecords;
 use crate::support::process::Cluster;
@@ -145,6 +146,37 @@ async fn pruning_in_the_middle_of_a_pass_raises_no_alarm() {
     });
     assert_eq!(rig.verify(0).await.verdict, Verdict::Verified);
     assert!(has_pruned.load(Ordering::SeqCst));
+}
+
+#[tokio::test]
+async fn a_late_verifier_allows_for_epochs_that_end_during_its_pass() {
+    for (ending, verdict) in [(1, Verdict::Unverifiable), (KEPT + 1, Verdict::Pending)] {
+        let (rig, alice) = pruning_rig().await;
+        write_for(10, &rig, &alice).await;
+        let has_pruned = AtomicBool::new(false);
+        rig.intercept(move |exchange| {
+            let is_time = !exchange.is_for_ledger() && !has_pruned.swap(true, Ordering::SeqCst);
+            async move {
+                for _ in 0..ending * u64::from(is_time) {
+                    close_and_prune(&exchange.rig).await;
+                }
+                exchange.forward().await
+            }
+        });
+        let report = rig.verify(0).await;
+        assert_eq!((report.verdict, report.is_delayed()), (verdict, verdict == Verdict::Pending));
+        assert!(report.alarms.iter().all(|alarm| alarm.message.starts_with("epochs 1 to 8 ")));
+    }
+}
+
+#[tokio::test]
+async fn a_policy_of_keeping_nothing_excuses_nothing() {
+    let mut settings = easy_settings();
+    settings.retention = Some(Retention::Epochs(0));
+    let rig = Rig::with(settings, true).await;
+    write_for(2, &rig, &rig.user(0).await).await;
+    rig.lie(async |_| Reply::rejecting(Rejection::NoHistory));
+    assert_eq!(rig.verify(0).await.alarms[0].cause, "history");
 }
 
 /// With its receipt, a refusal would be a proof against an honest server.

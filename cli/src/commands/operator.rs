@@ -133,7 +133,7 @@ async fn restore(data: &Path, file: &Path, output: Output) -> Result<()> {
     drop(busy);
     tell(
         "warning: if the server answered anyone after this backup, serving from it is a rollback \
-         that users can prove. `ghostor server check` says whether the ledger has moved on.",
+         that users can prove. Only a ledger outside the folder lets the server notice.",
     );
     let value = json!({ "data": data.to_string_lossy() });
     Ok(output.done(value, &format!("restored into {}", data.display()))?)

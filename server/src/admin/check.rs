@@ -47,10 +47,14 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
     let folder = folder::open_existing(data, settings).await?;
     let node = Node::as_it_is(folder.parts).await?;
     let compared = node.first_unpublished().await;
-    let sealed = node.epochs.sealed();
+    let (sealed, ledger) = (node.epochs.sealed(), node.identity.public.descriptor().ledger);
     node.close().await;
     found.push(format!("the records open, and reach epoch {sealed}"));
     found.push(match compared {
+        Ok(_) if ledger.is_hosted() => {
+            "their ledger is in the same folder, so nothing shows whether this is an old copy"
+                .into()
+        }
         Ok(_) => "they agree with the ledger".into(),
         Err(away) if away.is_ledger_away() => format!("they could not be compared: {away}"),
         Err(error) => return Err(error),

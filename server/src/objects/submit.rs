@@ -33,6 +33,9 @@ impl Node {
         ciphertext: Bytes,
     ) -> Result<(SubmitReply, Option<Download>), Rejection> {
         let submission = Submission::check(&self, call)?;
+        if !submission.request.claim().operation.is_owners() {
+            self.disk.require_room_for_history()?;
+        }
         let attachment = match (&submission.content, &submission.manifest) {
             (Transfer::Attached, Some(manifest)) => {
                 Some(Attachment::check(ciphertext, manifest.content).await?)

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -29,6 +30,7 @@ pub struct Store {
 struct Shared {
     records: Box<dyn Records>,
     watchers: Watchers,
+    failures: AtomicU64,
     /// Dropped after `records`, which tells the watchers that the files are released.
     alive: watch::Sender<()>,
 }
@@ -38,6 +40,7 @@ impl Store {
         let shared = Arc::new(Shared {
             records,
             watchers: Watchers::default(),
+            failures: AtomicU64::new(0),
             alive: watch::Sender::new(()),
         });
         let (jobs, queue) = mpsc::channel();
@@ -92,6 +95,11 @@ impl Store {
         &*self.shared.records
     }
 
+    /// How many commits have failed. Rows that were read early may have gone with one.
+    pub fn failures(&self) -> u64 {
+        self.shared.failures.load(Ordering::SeqCst)
+    }
+
     /// Gathers the keys of every commit that begins from now on.
     pub fn changes(&self) -> Changes {
         self.shared.watchers.add()
@@ -108,6 +116,7 @@ fn sequence(shared: &Shared, queue: &mpsc::Receiver<Job>) {
     while let Ok(first) = queue.recv() {
         let jobs = [first].into_iter().chain(queue.try_iter()).take(MAX_GROUP);
         if let Err(failure) = run_group(shared, jobs) {
+            shared.failures.fetch_add(1, Ordering::SeqCst);
             refuse_until_recovered(&*shared.records, queue, failure);
         }
     }

@@ -6,7 +6,7 @@ use crate::blobs::BlobId;
 use crate::node::{Node, now};
 use crate::objects::expire_upload;
 use crate::store::rows::{Content, Garbage, Part};
-use crate::store::{Key, StoreError, Transaction, keys};
+use crate::store::{Key, StoreError, Transaction, keys, log_seldom};
 
 const ROWS_PER_ROUND: usize = 64;
 
@@ -35,7 +35,10 @@ impl Node {
             // Files go only after the transaction, when the rows that free them are durable.
             let doomed = self.store.transact(retire_all).await?;
             for blob in doomed.iter().flat_map(|(_, blobs)| blobs) {
-                self.blobs.delete(*blob).await.map_err(StoreError::new)?;
+                // One stuck file must not hold up the rest. The sweep for orphans comes back to it.
+                if let Err(error) = self.blobs.delete(*blob).await {
+                    log_seldom(format_args!("cannot delete content: {error}"));
+                }
             }
             let forget = move |txn: &mut Transaction| {
                 doomed.into_iter().for_each(|(key, _)| txn.delete(key));

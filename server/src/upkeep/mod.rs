@@ -21,8 +21,7 @@ impl Node {
     /// Clears away all that is due.
     pub async fn collect_garbage(self: &Arc<Self>) -> Result<(), StoreError> {
         let _alone = self.upkeep.write().await;
-        self.collect_due().await?;
-        self.prune().await
+        self.collect_due().await.and(self.prune().await)
     }
 }
 
@@ -31,9 +30,10 @@ pub async fn keep_collecting(node: Arc<Node>) {
     let pause = shortest.clamp(Duration::from_millis(100), Duration::from_secs(30));
     let mut published = node.epochs.watch_published();
     loop {
-        if let Err(error) = node.collect_garbage().await {
-            crate::store::log_seldom(format_args!("cannot collect garbage: {error}"));
-        }
+        let trouble =
+            node.collect_garbage().await.err().map(|e| format!("cannot collect garbage: {e}"));
+        trouble.iter().for_each(crate::store::log_seldom);
+        node.monitor.upkeep_trouble.send_replace(trouble);
         let _ = tokio::time::timeout(pause, published.changed()).await;
     }
 }

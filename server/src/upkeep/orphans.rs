@@ -36,6 +36,8 @@ impl Node {
         mut suspects: HashSet<BlobId>,
     ) -> Result<usize, StoreError> {
         let _paused = self.upkeep.read().await;
+        let failures = self.store.failures();
+        self.calendar().await?;
         // With the collector paused, a reference moves only forward through these tables, so it
         // cannot slip past.
         self.acquit(&mut suspects, keys::all_garbage()).await?;
@@ -44,7 +46,8 @@ impl Node {
         self.acquit(&mut suspects, keys::all_garbage()).await?;
         // What those scans saw must be durable, and this store must be the ledger's.
         self.calendar().await?;
-        if self.epochs.published().is_none() || self.epochs.require_in_step().is_err() {
+        let is_ledgers = self.epochs.published().is_some() && self.epochs.require_in_step().is_ok();
+        if !is_ledgers || self.store.failures() != failures {
             return Ok(0);
         }
         for orphan in &suspects {

@@ -81,6 +81,11 @@ impl Final {
     }
 }
 
+/// [`Final::floor`] by the ledger's newest checkpoint, read now.
+pub async fn current_floor(verifier: &Verifier) -> Result<Epoch, Setback> {
+    Ok(Final::fetch(verifier, Epoch(u64::MAX), None).await?.floor)
+}
+
 /// Returns `None` if there is nothing to check against; the home then says why.
 pub async fn read(
     verifier: &Verifier,

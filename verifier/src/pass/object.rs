@@ -5,7 +5,7 @@ use ghostor_proto::{Checkpoint, Epoch, Format, Outcome, Receipt, Request, Window
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, Evidence, NewAlarm, Settlement, Watched};
 
-use super::ledger::first_due;
+use super::ledger::{current_floor, first_due};
 use super::{Fetcher, Final, Remarks, Setback, withheld};
 use crate::audit::{self, Audited, EpochEnd, Failure, StretchAudit};
 use crate::proof::Statement;
@@ -173,7 +173,11 @@ impl<'a> Turn<'a> {
         let start = |ends: &[EpochEnd]| ends.first().map_or(last, |anchor| anchor.epoch);
         let mut ends = fetcher.epoch_ends(window, checkpoints).await?;
         loop {
-            self.note_absent(window, start(&ends), ledger);
+            self.note_absent(window, start(&ends), ledger).await?;
+            // With nothing to go on from, silence would otherwise stay pending for ever.
+            if ends.is_empty() && last == ledger.last() && self.gap.is_none() {
+                return Err(Setback::Away("its history was pruned while the pass ran".into()));
+            }
             match self.audit_stretches(fetcher, window, &ends, ledger).await {
                 // An honest server may have pruned more of the window since it gave the heads.
                 Err(Setback::Failed(failure)) if failure.verdict() == Verdict::Unverifiable => {
@@ -187,14 +191,21 @@ impl<'a> Turn<'a> {
     }
 
     /// The server has no history of `window` up to `through`. That matters only where some is due.
-    fn note_absent(&mut self, window: Window, through: Epoch, ledger: &Final) {
-        if through < self.unchecked.max(window.anchor().next()) {
-            return;
+    async fn note_absent(
+        &mut self,
+        window: Window,
+        through: Epoch,
+        ledger: &Final,
+    ) -> Result<(), Setback> {
+        if through < self.unchecked.max(window.anchor().next()) || self.gap.is_some() {
+            return Ok(());
         }
-        match through <= ledger.floor {
+        // A pass takes its time, and the server goes on pruning meanwhile.
+        match through <= ledger.floor || through <= current_floor(self.verifier).await? {
             true => self.missed_through = Some(through),
-            false => _ = self.gap.get_or_insert_with(withheld),
+            false => self.gap = Some(withheld()),
         }
+        Ok(())
     }
 
     /// Audits those stretches that end in an unchecked epoch.
@@ -229,8 +240,8 @@ impl<'a> Turn<'a> {
         let Some(own) = own.filter(|first| *first <= last) else { return Ok(()) };
         // The same words for every object, so that the home gets one alarm.
         let message = format!(
-            "epochs {} to {last} can never be verified: the server's published policy let it \
-             prune them before this home had looked",
+            "epochs {} to {last} can never be verified: the server pruned them, under the \
+             retention that it has published, before this home had looked",
             ledger.first_due.map_or(own, |first| first.min(own))
         );
         let alarm = NewAlarm { object: None, cause: Cause::Pruned, message, proof: None };

@@ -16,9 +16,9 @@ fn a_full_disk_gives_clear_errors_and_loses_nothing() {
     cluster.stop();
     let folder = text(&data);
     shell(&format!(
-            "mv {folder} {folder}.old; mkdir {folder}; mount -t tmpfs -o size=48m,mode=700 small {folder}
+        "mv {folder} {folder}.old; mkdir {folder}; mount -t tmpfs -o size=48m,mode=700 x {folder}
         cp -a {folder}.old/. {folder}"
-        ));
+    ));
     cluster.restart();
     let put = |name: &str, content: &[u8]| alice.pipe(&["put", name, "-"], content);
 
@@ -35,7 +35,12 @@ fn a_full_disk_gives_clear_errors_and_loses_nothing() {
     let mut growing = std::fs::File::create(&filler).unwrap();
     let mut fill =
         || std::io::copy(&mut std::io::repeat(1).take(48 << 20), &mut growing).unwrap_err();
-    let failed = (0..200).map(|_| (fill(), alice.run(&["stat", "0"])).1).find(|ran| ran.code != 0);
+    fill();
+    alice.run(&["get", "0"]).fails_with("its disk is full");
+    // The owner is let through to the end, and so meets the failing write.
+    let bob = cluster.person("bob").ok(&["id"]);
+    let failed =
+        (0..200).map(|_| (fill(), alice.run(&["revoke", "0", &bob])).1).find(|ran| ran.code != 0);
     failed.unwrap().fails_with("its disk is full");
     assert!(cluster.log().contains("signing nothing"), "{}", cluster.log());
     let status = cluster.admin("status", "data", &[]).text();
