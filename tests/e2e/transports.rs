@@ -68,7 +68,7 @@ fn calls_share_a_login_only_as_far_as_was_asked() {
         proxy.take().into_iter().map(|connection| connection.login).collect::<Vec<_>>()
     };
     let [tokens, work] = run(&alice, "pseudonym:work", &["put", "a", "-"]).try_into().unwrap();
-    assert_eq!(run(&alice, "pseudonym:work", &["put", "b", "-"]), [work.clone()]);
+    assert_eq!(run(&alice, "pseudonym:work", &["put", "b", "-"]), std::slice::from_ref(&work));
     let [call, ledger] = run(&alice, "pseudonym:work", &["get", "absent"]).try_into().unwrap();
     assert_eq!(call, work);
     let object = run(&alice, "per-object", &["get", "a"]);

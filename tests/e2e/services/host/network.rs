@@ -86,7 +86,7 @@ fn each_pseudonym_has_its_own_ipv6_address() {
     let mut all =
         sources("per-call", &["init", &address, "--direct", "--ipv6-prefix", "2001:db8:a::/64"]);
     let [tokens, work] = sources("pseudonym:work", &["put", "chart", "-"]).try_into().unwrap();
-    assert_eq!(sources("pseudonym:work", &["get", "chart"]), [work.clone()]);
+    assert_eq!(sources("pseudonym:work", &["get", "chart"]), std::slice::from_ref(&work));
     all.extend([tokens, work]);
     for linkability in ["pseudonym:play", "per-call", "per-call"] {
         all.extend(sources(linkability, &["get", "chart"]));
