@@ -8,6 +8,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     typed::<UserId>(bytes);
     typed::<ServerId>(bytes);
     typed::<ObjectId>(bytes);
+    let _ = text::decode_settings(bytes);
     let Ok(text) = text::decode(bytes) else { return };
     if let Ok(name) = text.parse::<Name>() {
         assert_eq!(name.as_str().parse(), Ok(name.clone()));

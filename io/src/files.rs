@@ -88,6 +88,10 @@ pub fn read_text(path: &Path) -> io::Result<Zeroizing<String>> {
     text::decode(&read_small(path)?).map_err(|error| invalid(path, error))
 }
 
+pub fn read_settings(path: &Path) -> io::Result<String> {
+    text::decode_settings(&read_small(path)?).map_err(|error| invalid(path, error))
+}
+
 pub fn read_small(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
     File::open(path).and_then(read_limited).map_err(at(path))
 }

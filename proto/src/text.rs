@@ -37,6 +37,32 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, ParseError> {
     Ok(Zeroizing::new(unix.replace('\r', "\n")))
 }
 
+/// Like [`decode`], for TOML. It forgives what cannot change a value: a comment in a legacy code
+/// page, and a no-break space outside quotes, as a copy from a web page has.
+pub fn decode_settings(bytes: &[u8]) -> Result<String, ParseError> {
+    let (text, failure) = match decode(bytes) {
+        Ok(text) => (text.to_string(), None),
+        Err(error) => (decode(String::from_utf8_lossy(bytes).as_bytes())?.to_string(), Some(error)),
+    };
+    let (mut tidied, mut quote, mut is_comment, mut is_escaped) =
+        (String::new(), None, false, false);
+    for c in text.chars() {
+        let was_escaped = std::mem::take(&mut is_escaped);
+        match (c, &failure) {
+            ('\n', _) => (quote, is_comment) = (None, false),
+            _ if is_comment => {}
+            (char::REPLACEMENT_CHARACTER, Some(failure)) => return Err(failure.clone()),
+            _ if was_escaped => {}
+            ('\\', _) => is_escaped = quote == Some('"'),
+            ('#', _) => is_comment = quote.is_none(),
+            ('"' | '\'', _) if quote.is_none_or(|open| open == c) => quote = quote.xor(Some(c)),
+            _ => {}
+        }
+        tidied.push(if c == '\u{a0}' && quote.is_none() { ' ' } else { c });
+    }
+    Ok(tidied)
+}
+
 /// Whether `c` is a blank or one of the invisible marks that editors and chat programs add.
 pub(crate) fn is_filler(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{1a}')
@@ -90,5 +116,16 @@ mod tests {
     fn escapes_are_shown_not_run() {
         let shown = Inert("é\x1b[2J\n\u{202e}\u{9b}").to_string();
         assert_eq!(shown, r"é\u{1b}[2J\n\u{202e}\u{9b}");
+    }
+
+    #[test]
+    fn settings_are_forgiven_only_what_changes_no_value() {
+        assert_eq!(decode_settings(b"a = 'x' # caf\xe9\r\n").unwrap(), "a = 'x' # caf\u{fffd}\n");
+        assert_eq!(decode_settings("a\u{a0}= '\u{a0}'".as_bytes()).unwrap(), "a = '\u{a0}'");
+        for in_a_value in
+            [&b"a = 'caf\xe9'"[..], b"a = '#\xe9'", b"a = \"\\\"#\xe9\"", b"#\na\xe9 = 1"]
+        {
+            assert!(decode_settings(in_a_value).is_err());
+        }
     }
 }

@@ -20,7 +20,7 @@ start_tor_network() {
   write_shared_settings "$net"
 
   # The first vote comes once every relay has had time to announce itself.
-  local offset=$((($(date +%s) + 20) % 1800))
+  local offset=$((($(date +%s) + ${GHOSTOR_TOR_LEAD:-20}) % 1800))
   for node in "${AUTHORITIES[@]}"; do
     start_tor "$net" "$node" "$(relay_settings "$node")" "DirPort 127.0.0.1:$((6000 + node))" \
       'AuthoritativeDirectory 1' 'V3AuthoritativeDirectory 1' "V3BandwidthsFile $net/bandwidths" \
@@ -34,7 +34,11 @@ start_tor_network() {
     start_tor "$net" "$node" "$(relay_settings "$node")" \
       'ExitRelay 1' 'ExitPolicyRejectPrivate 0' 'ExitPolicy accept *:*'
   done
-  wait_for 90 test -s "$net/1/cached-microdesc-consensus"
+  wait_for $((${GHOSTOR_TOR_LEAD:-20} + 70)) test -s "$net/1/cached-microdesc-consensus"
+  if (($(grep -c '^s .*Running' "$net/1/cached-microdesc-consensus") < ${#AUTHORITIES[@]} + ${#RELAYS[@]})); then
+    echo "some relays missed the first vote; on a slow machine, raise GHOSTOR_TOR_LEAD" >&2
+    return 75
+  fi
 
   start_tor "$net" 11 "$(relay_settings 11)" 'BridgeRelay 1' 'PublishServerDescriptor 0' \
     "ServerTransportPlugin obfs4 exec $(command -v obfs4proxy)" \

@@ -141,7 +141,7 @@ async fn restore(data: &Path, file: &Path, output: Output) -> Result<()> {
 
 fn report(verb: &str, survey: &Survey, output: Output) -> Result<()> {
     let (objects, bytes) = (survey.objects, HumanBytes(survey.bytes));
-    let summary = format!("{verb} {objects} objects and {bytes}; {} damaged", survey.damaged);
+    let summary = format!("{verb} {bytes}; objects: {objects}; damaged: {}", survey.damaged);
     output.result(to_value(survey)?, damage_lines(survey).chain([summary]))?;
     require_whole(survey)
 }

@@ -64,7 +64,7 @@ struct File {
 
 impl Settings {
     pub fn load(path: &Path) -> io::Result<Self> {
-        Self::parse(&files::read_text(path)?).map_err(|problem| files::invalid(path, problem))
+        Self::parse(&files::read_settings(path)?).map_err(|problem| files::invalid(path, problem))
     }
 
     pub fn save(&self, path: &Path) -> io::Result<()> {

@@ -32,11 +32,12 @@ impl EmbeddedTor {
     /// Keeps its state in `tor/` under `folder`, and does not start until it is first used.
     #[cfg(feature = "tor")]
     pub fn new(folder: &Path, settings: &TorSettings) -> std::io::Result<Self> {
-        let arti = settings.config.as_ref().map(|file| crate::files::read_text(&folder.join(file)));
+        let arti =
+            settings.config.as_ref().map(|file| crate::files::read_settings(&folder.join(file)));
         Ok(Self(ghostor_tor::Tor::new(ghostor_tor::Config {
             folder: folder.join("tor"),
             bridges: settings.bridges.clone(),
-            arti: arti.transpose()?.map(|text| text.to_string()).unwrap_or_default(),
+            arti: arti.transpose()?.unwrap_or_default(),
             timeout: settings.timeout,
         })))
     }

@@ -91,7 +91,8 @@ impl Copy<'_> {
     }
 
     fn flush(&mut self) -> Result<(), Error> {
-        self.batch_bytes = 0;
+        let bytes = std::mem::take(&mut self.batch_bytes) as u64;
+        self.outbox.send(Reply::Progress { objects: 0, bytes })?;
         self.outbox.send(Reply::Piece(Piece::Rows(std::mem::take(&mut self.batch))))
     }
 }

@@ -63,7 +63,7 @@ ghostor_proto::formats!(Command = "admin-command", Reply = "admin-reply");
 pub struct Survey {
     /// The objects, deleted ones included.
     pub objects: u64,
-    /// The bytes of content.
+    /// The bytes that were checked or copied.
     pub bytes: u64,
     /// How many things are damaged.
     pub damaged: u64,

@@ -47,7 +47,7 @@ impl Settings {
 }
 
 fn read(path: &Path) -> Result<Table, Error> {
-    let text = files::read_text(path)?;
+    let text = files::read_settings(path)?;
     // As settings first, for errors that show the line.
     let settings: Settings = toml::from_str(&text).map_err(|error| files::invalid(path, error))?;
     let mut table: Table = text.parse().map_err(|error| files::invalid(path, error))?;
