@@ -6,7 +6,9 @@ use std::sync::LazyLock;
 use ghostor_fuzz::canonical;
 use ghostor_proto::{CheckedHeader, Header, OwnerKeys, Seed, ServerId};
 
-static SERVER: LazyLock<ServerId> = LazyLock::new(|| "gsrv1q9z9trz0yvptx33jxzua5jm4tqhmlg04zty7jsxrr7a4ldjgsmhg2zcsp3f".parse().unwrap());
+static SERVER: LazyLock<ServerId> = LazyLock::new(|| {
+    "gsrv1q9z9trz0yvptx33jxzua5jm4tqhmlg04zty7jsxrr7a4ldjgsmhg2zcsp3f".parse().unwrap()
+});
 
 /// The seeds are this user's headers.
 static OWNER: LazyLock<(Seed, OwnerKeys)> = LazyLock::new(|| {
