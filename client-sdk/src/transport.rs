@@ -1,8 +1,10 @@
 //! One call's line to the server: its own connection, its proof of work, and its retries.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use ghostor_io::{BodyReader, Connection, DialError, ExchangeError, blocking};
+use bytes::Bytes;
+use ghostor_io::{BodyReader, Connection, DialError, ExchangeError, blocking, cores, in_parallel};
 use ghostor_proto::Rejection;
 use ghostor_proto::wire::Call;
 use ghostor_proto::work::{Challenge, Puzzle, Work};
@@ -14,6 +16,11 @@ use crate::error::{Error, Result};
 const MAX_CHALLENGES_IN_A_ROW: u32 = 8;
 /// Work is done in slices of about 50 ms, so that a dropped call stops.
 const HASHES_PER_SLICE: u64 = 1 << 19;
+const HASHES_PER_STEP: u64 = 1 << 10;
+/// Below the first, a puzzle takes less time than handing it to a thread; below the second, less
+/// than starting more of them.
+const BITS_FOR_A_THREAD: u8 = 8;
+const BITS_FOR_ALL_CORES: u8 = 16;
 
 /// The ciphertext after a reply.
 pub type Body = BodyReader<Incoming>;
@@ -34,19 +41,19 @@ impl Line {
 
     /// Every call can safely be sent twice, so a lost reply is simply asked for again.
     pub async fn call<C: Call>(&mut self, call: &C) -> Result<C::Reply> {
-        Ok(self.exchange(call, &[]).await?.0)
+        Ok(self.exchange(call, &Bytes::new()).await?.0)
     }
 
     pub(crate) async fn exchange<C: Call>(
         &mut self,
         call: &C,
-        attached: &[u8],
+        attached: &Bytes,
     ) -> Result<(C::Reply, Body)> {
         let mut backoff = self.backoff();
         let mut challenges = 0;
         loop {
             let work = self.work_for(call).await?;
-            let result = self.connection.exchange(call, work, attached).await;
+            let result = self.connection.exchange(call, work, attached.clone()).await;
             self.has_connected |= !matches!(result, Err(ExchangeError::Dial(_)));
             let error = match result {
                 Ok(answered) => return Ok(answered),
@@ -102,16 +109,36 @@ impl Line {
         if challenge.bits > self.max_work_bits {
             return Err(Error::WorkTooHard { bits: challenge.bits });
         }
-        let puzzle = Puzzle::new(challenge, &call.encode());
+        let (bits, puzzle) = (challenge.bits, Puzzle::new(challenge, &call.encode()));
         loop {
-            let (puzzle, start) = (puzzle.clone(), rand::random::<u64>() >> 1);
-            if let Some(work) =
-                blocking(move || puzzle.solve(start..start + HASHES_PER_SLICE)).await
-            {
-                return Ok(Some(work));
+            let puzzle = puzzle.clone();
+            let solved = match bits {
+                ..BITS_FOR_A_THREAD => try_slice(&puzzle, 1),
+                BITS_FOR_A_THREAD..BITS_FOR_ALL_CORES => {
+                    blocking(move || try_slice(&puzzle, 1)).await
+                }
+                _ => blocking(move || try_slice(&puzzle, cores())).await,
+            };
+            if solved.is_some() {
+                return Ok(solved);
             }
         }
     }
+}
+
+/// Each thread starts anywhere, so the counter does not show how many there are.
+fn try_slice(puzzle: &Puzzle, threads: usize) -> Option<Work> {
+    let found = OnceLock::new();
+    let search = |_| {
+        for _ in (0..HASHES_PER_SLICE / HASHES_PER_STEP).take_while(|_| found.get().is_none()) {
+            let start = rand::random::<u64>() >> 1;
+            if let Some(work) = puzzle.solve(start..start + HASHES_PER_STEP) {
+                found.get_or_init(|| work);
+            }
+        }
+    };
+    in_parallel(threads, 0..threads, search);
+    found.into_inner()
 }
 
 pub(crate) struct Backoff {

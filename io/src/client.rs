@@ -4,7 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::buf::Chain;
+use bytes::{Buf, Bytes};
 use ghostor_proto::crypto::VerifyingKey;
 use ghostor_proto::wire::{Call, Envelope, frame};
 use ghostor_proto::work::Work;
@@ -55,8 +56,11 @@ pub struct Connection {
     open: Option<Open>,
 }
 
+/// An envelope and its ciphertext, which is not copied on its way to the socket.
+type Sent = Full<Chain<Bytes, Bytes>>;
+
 struct Open {
-    sender: SendRequest<Full<Bytes>>,
+    sender: SendRequest<Sent>,
     /// Dropping it closes the socket.
     _driver: JoinSet<hyper::Result<()>>,
 }
@@ -89,10 +93,10 @@ impl Connection {
         &mut self,
         call: &C,
         work: Option<Work>,
-        attached: &[u8],
+        attached: Bytes,
     ) -> Result<(C::Reply, BodyReader<Incoming>), ExchangeError> {
-        let body = [&frame(&Envelope { work, call: call.encode() }), attached].concat();
-        let result = self.post(C::PATH, body.into()).await;
+        let envelope = Bytes::from(frame(&Envelope { work, call: call.encode() }));
+        let result = self.post(C::PATH, envelope.chain(attached)).await;
         if !matches!(result, Ok(_) | Err(ExchangeError::Rejected(_))) {
             self.close();
         }
@@ -102,9 +106,9 @@ impl Connection {
     async fn post<R: Format>(
         &mut self,
         path: &str,
-        body: Bytes,
+        body: Chain<Bytes, Bytes>,
     ) -> Result<(R, BodyReader<Incoming>), ExchangeError> {
-        let allowed = time_allowed_for(body.len());
+        let allowed = time_allowed_for(body.remaining());
         // The same name for everyone: how a user spells the address would tell users apart.
         let request = Request::post(path).header(HOST, "ghostor").body(Full::new(body));
         let request = request.map_err(|error| ExchangeError::Garbled(error.to_string()))?;
@@ -129,7 +133,7 @@ impl Connection {
         })
     }
 
-    async fn sender(&mut self) -> Result<&mut SendRequest<Full<Bytes>>, DialError> {
+    async fn sender(&mut self) -> Result<&mut SendRequest<Sent>, DialError> {
         if let Some(mut open) = self.open.take()
             && matches!(timeout(REUSE_TIMEOUT, open.sender.ready()).await, Ok(Ok(())))
         {

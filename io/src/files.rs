@@ -55,6 +55,13 @@ pub fn install(draft: NamedTempFile, path: &Path) -> io::Result<()> {
     sync_parent(path)
 }
 
+/// Has the disk begin on what was written, so that a later sync has little left to wait for. What
+/// is on the disk already leaves the cache.
+pub fn start_writing_back(file: &File) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+}
+
 /// Creates or replaces a file, durably.
 pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut draft = draft_for(path)?;

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use ghostor_proto::wire::MAX_FRAME_BYTES;
 use http_body_util::BodyExt;
 use hyper::body::Body;
@@ -54,18 +54,28 @@ impl<B: Body<Data = Bytes, Error: Display> + Unpin> BodyReader<B> {
 
     /// The caller bounds `len`. Memory grows only as bytes arrive.
     pub async fn exactly(&mut self, len: usize) -> Result<Bytes, ReadError> {
-        let (start, mut gathered) = (Instant::now(), BytesMut::new());
-        while gathered.len() < len {
-            if !self.fill_in_time(start, gathered.len()).await? {
+        if self.unread.is_empty() && len > 0 {
+            self.fill_in_time(Instant::now(), 0).await?;
+        }
+        if len <= self.unread.len() {
+            return Ok(self.unread.split_to(len));
+        }
+        let mut gathered = Vec::new();
+        self.append_to(&mut gathered, len).await.map(|()| gathered.into())
+    }
+
+    /// Like [`Self::exactly`], onto the end of the caller's buffer.
+    pub async fn append_to(&mut self, buffer: &mut Vec<u8>, len: usize) -> Result<(), ReadError> {
+        let (start, mut read) = (Instant::now(), 0);
+        while read < len {
+            if !self.fill_in_time(start, read).await? {
                 return Err(ReadError::Truncated);
             }
-            let piece = self.unread.split_to(self.unread.len().min(len - gathered.len()));
-            if piece.len() == len {
-                return Ok(piece);
-            }
-            gathered.extend_from_slice(&piece);
+            let piece = self.unread.split_to(self.unread.len().min(len - read));
+            buffer.extend_from_slice(&piece);
+            read += piece.len();
         }
-        Ok(gathered.freeze())
+        Ok(())
     }
 
     /// Reads to the end, which must come within `most` bytes, and keeps nothing.

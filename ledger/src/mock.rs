@@ -117,7 +117,7 @@ pub(crate) async fn call<C: Call>(
     // Every call can safely be sent twice, and a circuit may die under any of them.
     let mut retries = 0..MAX_RETRIES;
     loop {
-        match connection.exchange(call, None, &[]).await {
+        match connection.exchange(call, None, Default::default()).await {
             Ok((reply, _)) => return Ok(reply),
             Err(ExchangeError::Lost(_)) if retries.next().is_some() => {}
             Err(error) => {

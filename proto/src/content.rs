@@ -7,6 +7,7 @@
 use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use dryoc::classic::crypto_secretbox::{crypto_secretbox_easy, crypto_secretbox_open_detached};
 use rs_merkle::{Hasher, MerkleTree};
 
 use crate::Hash;
@@ -83,23 +84,50 @@ impl ContentId {
     /// Hashes the ciphertext of one part, and returns its leaves too.
     pub fn of_part(ciphertext: &[u8]) -> (Self, Vec<Hash>) {
         let leaves: Vec<Hash> = ciphertext.chunks(SEALED_CHUNK_BYTES).map(leaf).collect();
-        (Self { len: ciphertext.len() as u64, root: root(&leaves) }, leaves)
+        (Self::of_leaves(ciphertext.len(), &leaves), leaves)
+    }
+
+    pub fn of_leaves(ciphertext_len: usize, leaves: &[Hash]) -> Self {
+        Self { len: ciphertext_len as u64, root: root(leaves) }
     }
 }
 
-/// Encrypts part number `part`, already padded, into `ciphertext`, which is emptied first. A key
-/// must never seal two plaintexts at one place.
-pub fn seal_part(
-    data_key: &Secret,
-    part: u64,
-    plaintext: &[u8],
-    mut ciphertext: Vec<u8>,
-) -> Vec<u8> {
-    ciphertext.clear();
-    for (chunk, index) in plaintext.chunks(CHUNK_BYTES).zip(part * PART_CHUNKS..) {
-        data_key.seal_onto(&nonce(index), chunk, &mut ciphertext);
-    }
+/// The length of the ciphertext of so many padded bytes.
+pub fn sealed_len(padded_len: usize) -> usize {
+    padded_len + padded_len.div_ceil(CHUNK_BYTES) * TAG_BYTES
+}
+
+/// Encrypts part number `part`, already padded. A key must never seal two plaintexts at one place.
+pub fn seal_part(data_key: &Secret, part: u64, plaintext: &[u8]) -> Vec<u8> {
+    let mut ciphertext = vec![0; sealed_len(plaintext.len())];
+    part_chunks(part, plaintext, &mut ciphertext).for_each(|chunk| _ = chunk.seal(data_key));
     ciphertext
+}
+
+/// The same work in pieces that can go to several threads. `ciphertext` has [`sealed_len`] bytes.
+pub fn part_chunks<'a>(
+    part: u64,
+    plaintext: &'a [u8],
+    ciphertext: &'a mut [u8],
+) -> impl Iterator<Item = UnsealedChunk<'a>> {
+    let places = ciphertext.chunks_mut(SEALED_CHUNK_BYTES).zip(part * PART_CHUNKS..);
+    let chunks = plaintext.chunks(CHUNK_BYTES).zip(places);
+    chunks.map(|(plaintext, (sealed, index))| UnsealedChunk { index, plaintext, sealed })
+}
+
+pub struct UnsealedChunk<'a> {
+    index: u64,
+    plaintext: &'a [u8],
+    sealed: &'a mut [u8],
+}
+
+impl<'a> UnsealedChunk<'a> {
+    pub fn seal(self, data_key: &Secret) -> &'a [u8] {
+        #[expect(clippy::expect_used, reason = "it fails only if the room is too small")]
+        crypto_secretbox_easy(self.sealed, self.plaintext, &nonce(self.index), data_key.expose())
+            .expect("room for the chunk and its tag");
+        self.sealed
+    }
 }
 
 /// The hashes at one level under a root that the writer signed.
@@ -141,7 +169,10 @@ impl CheckedHashes {
         if self.0.get((index % PART_CHUNKS) as usize) != Some(&leaf(sealed)) {
             return Err(ContentError::Altered);
         }
-        data_key.open_with(&nonce(index), sealed).ok_or(ContentError::Undecryptable)
+        let (tag, body) = sealed.split_first_chunk().ok_or(ContentError::Undecryptable)?;
+        let mut plaintext = vec![0; body.len()];
+        crypto_secretbox_open_detached(&mut plaintext, body, tag, &nonce(index), data_key.expose())
+            .map_or(Err(ContentError::Undecryptable), |()| Ok(plaintext))
     }
 
     fn new(expected: Option<&Hash>, count: u64, bytes: &[u8]) -> Result<Self, ContentError> {
@@ -157,7 +188,7 @@ fn nonce(chunk: u64) -> [u8; 24] {
     nonce
 }
 
-fn leaf(sealed_chunk: &[u8]) -> Hash {
+pub fn leaf(sealed_chunk: &[u8]) -> Hash {
     Hash(ChunkTree::hash(sealed_chunk))
 }
 
@@ -220,7 +251,7 @@ mod tests {
     #[test]
     fn only_the_writers_chunks_open_and_only_in_their_place() {
         let key = Secret::generate();
-        let sealed = seal_part(&key, 0, &vec![5; 2 * CHUNK_BYTES], vec![]);
+        let sealed = seal_part(&key, 0, &vec![5; 2 * CHUNK_BYTES]);
         let (content, leaves) = ContentId::of_part(&sealed);
         let (first, second) = sealed.split_at(SEALED_CHUNK_BYTES);
         assert_ne!(first, second);
@@ -229,13 +260,29 @@ mod tests {
         let checked = parts.leaves(&content, 0, &bytes_of(&leaves)).unwrap();
         assert_eq!(checked.open_chunk(&key, 1, second), Ok(vec![5; CHUNK_BYTES]));
         assert_eq!(checked.open_chunk(&key, 0, second), Err(ContentError::Altered));
-        let by_a_reader = seal_part(&key, 0, &vec![6; CHUNK_BYTES], vec![]);
+        let by_a_reader = seal_part(&key, 0, &vec![6; CHUNK_BYTES]);
         assert_eq!(checked.open_chunk(&key, 0, &by_a_reader), Err(ContentError::Altered));
 
         assert!(CheckedHashes::parts(&content, &[0; 32]).is_err());
         assert!(parts.leaves(&content, 0, &bytes_of(&[leaves[1], leaves[0]])).is_err());
         // The root alone is a valid one-leaf tree; only the count rules it out.
         assert!(parts.leaves(&content, 0, &content.root.0).is_err());
+    }
+
+    #[test]
+    fn the_vector_cipher_agrees_with_the_portable_one() {
+        let key = Secret::generate();
+        let plaintext: Vec<u8> = (0..CHUNK_BYTES).map(|at| (at % 251) as u8).collect();
+        for len in (1..2200).chain(CHUNK_BYTES - 1100..=CHUNK_BYTES) {
+            let (part, mut portable) = (len as u64, Vec::new());
+            key.seal_onto(&nonce(part * PART_CHUNKS), &plaintext[..len], &mut portable);
+            assert!(seal_part(&key, part, &plaintext[..len]) == portable, "{len}");
+
+            let checked = CheckedHashes(vec![leaf(&portable)]);
+            let opened = |key| checked.open_chunk(key, part * PART_CHUNKS, &portable);
+            assert!(opened(&key).unwrap() == plaintext[..len], "{len}");
+            assert_eq!(opened(&Secret::from_bytes([0; 32])), Err(ContentError::Undecryptable));
+        }
     }
 
     #[test]

@@ -155,7 +155,11 @@ impl Header {
     }
 
     pub fn summary(&self) -> HeaderSummary {
-        let id = HeaderId { generation: self.generation, digest: self.digest() };
+        self.summary_with(self.digest())
+    }
+
+    fn summary_with(&self, digest: Hash) -> HeaderSummary {
+        let id = HeaderId { generation: self.generation, digest };
         HeaderSummary { id, read_key: self.read_key, write_key: self.write_key }
     }
 
@@ -198,7 +202,8 @@ impl CheckedHeader {
         server: ServerId,
         object: ObjectId,
     ) -> Result<Self, HeaderError> {
-        let header = signed.verify(&object.into()).map_err(|_| HeaderError::NotOwners)?;
+        let digest = signed.check(&object.into()).map_err(|_| HeaderError::NotOwners)?.digest();
+        let header = signed.claim();
         if (header.server, header.object) != (server, object) {
             return Err(HeaderError::NotOwners);
         }
@@ -208,7 +213,7 @@ impl CheckedHeader {
             && header.slots.is_sorted_by_key(|slot| slot.tag)
             // The ACL is free storage otherwise.
             && header.sealed_acl.len() <= (count + 2) * ACL_ROW_BYTES;
-        let checked = || Self { summary: header.summary(), header: header.clone() };
+        let checked = || Self { summary: header.summary_with(digest), header: header.clone() };
         well_formed.then(checked).ok_or(HeaderError::Shape)
     }
 

@@ -111,6 +111,12 @@ impl Map {
     }
 }
 
+/// Where an object stands in the tree. Objects that are updated in this order share most nodes.
+pub fn place(server: ServerId, object: ObjectId) -> [u8; 8] {
+    let KeyHash(key) = key(server, object);
+    std::array::from_fn(|at| key[at])
+}
+
 /// A proof shows its neighbours' keys, and an object id is enough to follow that object's history.
 /// So the key is a hash of the id.
 fn key(server: ServerId, object: ObjectId) -> KeyHash {

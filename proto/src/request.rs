@@ -2,7 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::crypto::Secret;
+use crate::crypto::{Secret, VerifyingKey};
 use crate::{Epoch, Hash, Head, HeaderId, HeaderSummary, ObjectId, ServerId, Version};
 
 /// Valid once, in one epoch, under one header.
@@ -19,6 +19,17 @@ pub struct Request {
 }
 
 crate::formats!(Request = "request");
+
+impl Request {
+    /// The key to sign this with while `header` is current. With none, only the owner can ask.
+    pub fn required_key(&self, header: Option<HeaderSummary>) -> Option<VerifyingKey> {
+        match &self.operation {
+            owners if owners.is_owners() => Some(self.object.into()),
+            Operation::Get => header.map(|header| header.read_key),
+            _ => header.map(|header| header.write_key),
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Operation {

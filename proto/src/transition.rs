@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use crate::crypto::{Signed, VerifyingKey};
+use crate::crypto::{Checked, Signed, VerifyingKey};
 use crate::{
-    Entry, Epoch, Format, Hash, Head, HeaderId, HeaderSummary, ObjectId, Operation, Outcome,
-    Request, Seq, ServerId, State, Version,
+    Entry, Epoch, Hash, Head, HeaderId, ObjectId, Operation, Outcome, Request, Seq, ServerId,
+    State, Version,
 };
 
 /// A server admits no more entries than this to one object in one epoch, which bounds what a
@@ -74,8 +74,20 @@ impl Chain {
 
     /// The transition function: the one entry that `signed` makes as the next request in `epoch`.
     pub fn append(&mut self, epoch: Epoch, signed: &Signed<Request>) -> Result<Entry, Violation> {
-        let request = self.authorize(epoch, signed)?;
-        let digest = request.digest();
+        self.append_checked(epoch, signed, None)
+    }
+
+    /// The same, with a check of the signature that was made ahead. It saves time if it was under
+    /// the key that turns out to be needed, and changes nothing else.
+    pub fn append_checked(
+        &mut self,
+        epoch: Epoch,
+        signed: &Signed<Request>,
+        checked: Option<&Checked>,
+    ) -> Result<Entry, Violation> {
+        let request = signed.claim();
+        let key = self.key_for(epoch, request)?;
+        let digest = signed.recheck(&key, checked).map_err(|_| Violation::WrongKey)?;
         self.check_fresh(epoch, request, &digest)?;
         let seq = self.tip.map_or(Seq::FIRST, |tip| tip.head.seq.next());
         let (outcome, state) = decide(self.tip.map(|tip| tip.state), seq, &request.operation)?;
@@ -85,12 +97,8 @@ impl Chain {
         Ok(entry)
     }
 
-    fn authorize<'a>(
-        &self,
-        epoch: Epoch,
-        signed: &'a Signed<Request>,
-    ) -> Result<&'a Request, Violation> {
-        let request = signed.claim();
+    /// The key that `request` must be signed with, if it fits this point at all.
+    fn key_for(&self, epoch: Epoch, request: &Request) -> Result<VerifyingKey, Violation> {
         let header = self.tip.map(|tip| tip.state.header);
         if (request.server, request.object) != (self.server, self.object) {
             return Err(Violation::WrongObject);
@@ -106,8 +114,7 @@ impl Chain {
         if new_header.is_some_and(|new| Some(new.id.generation) != next_generation) {
             return Err(Violation::WrongGeneration);
         }
-        let key = required_key(self.object, header, &request.operation)?;
-        signed.verify(&key).map_err(|_| Violation::WrongKey)
+        request.required_key(header).ok_or(Violation::NoChain)
     }
 
     fn check_fresh(&self, epoch: Epoch, request: &Request, digest: &Hash) -> Result<(), Violation> {
@@ -142,19 +149,6 @@ impl Chain {
 
     fn is_in(&self, epoch: Epoch) -> bool {
         self.tip.is_some_and(|tip| tip.epoch == epoch)
-    }
-}
-
-fn required_key(
-    object: ObjectId,
-    header: Option<HeaderSummary>,
-    operation: &Operation,
-) -> Result<VerifyingKey, Violation> {
-    match (operation, header) {
-        _ if operation.is_owners() => Ok(object.into()),
-        (_, None) => Err(Violation::NoChain),
-        (Operation::Get, Some(header)) => Ok(header.read_key),
-        (_, Some(header)) => Ok(header.write_key),
     }
 }
 

@@ -48,6 +48,6 @@ pub mod internal {
     pub use crate::identity::Identity;
     pub use crate::node::{Node, Parts};
     pub use crate::store::{
-        Batch, Key, Records, Row, StoreError, keys, open as open_records, rows,
+        Batch, Key, Records, Row, Store, StoreError, Transaction, keys, open as open_records, rows,
     };
 }

@@ -2,7 +2,7 @@
 //! one request.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use axum::Router;
@@ -44,7 +44,6 @@ pub struct Status {
 #[derive(Default)]
 pub struct Monitor {
     pub address: OnceLock<String>,
-    pub connections: Arc<AtomicUsize>,
     pub upkeep_trouble: tokio::sync::watch::Sender<Option<String>>,
     /// By call and outcome.
     calls: Mutex<BTreeMap<(&'static str, &'static str), u64>>,
@@ -86,7 +85,7 @@ impl Node {
             sealed_epoch: self.epochs.sealed().0,
             published_epoch: self.epochs.published().map(|epoch| epoch.0),
             pruned_epoch: self.epochs.floor.read().await.0,
-            connections: self.monitor.connections.load(Ordering::Relaxed) as u64,
+            connections: self.store.callers().load(Ordering::Relaxed) as u64,
             calls: self.monitor.calls().values().sum(),
             work_bits: self.admission.challenge().bits,
             free_bytes: self.disk.free_bytes(),

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use ghostor_io::blocking;
+use ghostor_io::{blocking, cores};
 use ghostor_ledger::Ledger;
 use ghostor_proto::{Format, Rejection, ServerId};
 use tokio::sync::{RwLock, Semaphore};
@@ -15,7 +15,7 @@ use crate::disk::Disk;
 use crate::epochs::Epochs;
 use crate::identity::Identity;
 use crate::monitor::Monitor;
-use crate::objects::Leases;
+use crate::objects::{Leases, Statements};
 use crate::room::Rooms;
 use crate::store::{Key, Records, Store, StoreError};
 use crate::{Error, Settings};
@@ -39,6 +39,7 @@ pub struct Node {
     pub(crate) admission: Admission,
     pub(crate) epochs: Epochs,
     pub(crate) leases: Leases,
+    pub(crate) statements: Statements,
     pub(crate) rooms: Rooms,
     /// For the calls that keep a thread busy, so that they cannot take all threads, or much memory.
     pub(crate) workers: Arc<Semaphore>,
@@ -65,13 +66,13 @@ impl Node {
 
     fn assemble(parts: Parts) -> Result<Arc<Self>, Error> {
         let Parts { identity, settings, records, blobs, ledger, disk } = parts;
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Ok(Arc::new(Self {
             admission: Admission::new(&settings),
             rooms: Rooms::new(&settings),
-            workers: Semaphore::new(2 * cores).into(),
+            workers: Semaphore::new(2 * cores()).into(),
             epochs: Epochs::default(),
             leases: Leases::default(),
+            statements: Statements::default(),
             upkeep: Arc::default(),
             monitor: Monitor::default(),
             store: Store::start(records)?,

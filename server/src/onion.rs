@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use ghostor_io::serve::Visitors;
 use ghostor_io::{Connection, EmbeddedTor};
 use ghostor_proto::Endpoint;
@@ -34,7 +35,7 @@ pub async fn wait_until_reachable(tor: Arc<EmbeddedTor>, endpoint: &Endpoint) {
     tracing::info!("publishing {endpoint}, and waiting until it can be reached");
     let mut visit = Connection::new(tor, endpoint.clone(), None);
     let reached = async {
-        while visit.exchange(&Describe, None, &[]).await.is_err() {
+        while visit.exchange(&Describe, None, Bytes::new()).await.is_err() {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
     };

@@ -33,7 +33,7 @@ impl Rooms {
             messages: Room::new(8 << 20),
             uploads: Room::new(settings.upload_memory_bytes as usize),
             replies: Room::new(32 << 20),
-            read_ahead: Room::new(16 << 20),
+            read_ahead: Room::new(24 << 20),
         }
     }
 }
@@ -70,19 +70,19 @@ impl Room {
         }
         let mut gathered = first.to_vec();
         while gathered.len() < len {
-            let piece = tokio::select! {
+            let (have, step) = (gathered.len(), FREE_BYTES.min(len - gathered.len()));
+            if have == gathered.capacity() {
+                gathered.reserve_exact((3 * have).min(len - have));
+            }
+            tokio::select! {
                 biased;
-                piece = body.exactly(FREE_BYTES.min(len - gathered.len())) => piece?,
+                read = body.append_to(&mut gathered, step) => read?,
                 () = async { sleep(PACE).await; self.wanted.notified().await } => return Err(Rejection::Busy),
-                () = sleep_until(start + time_allowed_for(gathered.len())) => {
+                () = sleep_until(start + time_allowed_for(have)) => {
                     return Err(Rejection::Malformed("it comes too slowly".into()));
                 }
-            };
-            permit.merge(self.charge(piece.len())?);
-            if gathered.len() == gathered.capacity() {
-                gathered.reserve_exact((3 * gathered.len()).min(len - gathered.len()));
             }
-            gathered.extend_from_slice(&piece);
+            permit.merge(self.charge(step)?);
         }
         Ok((gathered.into(), Held(permit.into())))
     }

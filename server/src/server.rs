@@ -98,7 +98,7 @@ fn door(node: &Node) -> Door {
         key: Some(node.identity.signing.clone()),
         allow_plaintext: node.settings.allow_plaintext,
         max_connections: wanted.min(possible) as usize,
-        gauge: node.monitor.connections.clone(),
+        gauge: node.store.callers(),
         ..Door::default()
     }
 }

@@ -85,7 +85,7 @@ fn another_server() -> ServerId {
 }
 
 fn full_part() -> Vec<u8> {
-    seal_part(&Secret::generate(), 0, &vec![0; PART_BYTES], vec![])
+    seal_part(&Secret::generate(), 0, &vec![0; PART_BYTES])
 }
 
 #[tokio::test]

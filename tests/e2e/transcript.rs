@@ -43,7 +43,8 @@ struct Stage {
 
 impl Stage {
     async fn new() -> Self {
-        let cluster = Cluster::start();
+        // On a fast machine the test itself would count as load, and lookups would need work.
+        let cluster = Cluster::with_settings("calm_calls_per_second = 1000000");
         let tap = Tap::before(&cluster.address);
         let mut veterans = Vec::new();
         for role in [OWNER, WRITER, READER] {

@@ -3,12 +3,16 @@
 
 # Takes pairs of a program and the Debian package that has it.
 install_missing() {
-  local missing=() as_root=()
+  local missing=()
   while (($#)); do
     PATH=$PATH:/usr/sbin:/sbin command -v "$1" >/dev/null || missing+=("$2")
     shift 2
   done
-  ((${#missing[@]})) || return 0
+  ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
+}
+
+install_packages() {
+  local missing=("$@") as_root=()
   [ "$(id -u)" = 0 ] || as_root=(sudo)
   "${as_root[@]}" apt-get update -qq
   # Debian would start its Tor daemon on installing, and that would join the public network.

@@ -3,6 +3,7 @@
 mod server;
 
 use std::ffi::OsString;
+use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -90,6 +91,8 @@ pub enum Command {
     /// Host a server
     #[command(subcommand)]
     Server(ServerCommand),
+    /// Measure a running server, with a throwaway user whose objects are deleted afterwards
+    Bench(Bench),
     /// Print a script that makes a shell complete these commands
     Completions {
         /// The shell
@@ -113,6 +116,13 @@ pub struct Init {
     /// Restore the user whose recovery phrase is in FILE (`-` for standard input)
     #[arg(long, value_name = "FILE")]
     pub recover: Option<PathBuf>,
+    #[command(flatten)]
+    pub reach: Reach,
+}
+
+/// How a new home reaches its server and its ledger.
+#[derive(Args)]
+pub struct Reach {
     /// Read the ledger here, instead of where the server suggests
     #[arg(long, value_name = "URL")]
     pub ledger: Option<String>,
@@ -134,6 +144,32 @@ pub struct Init {
     /// How long Tor may take over a connection, or make no progress in starting [default: 90s]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub tor_timeout: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct Bench {
+    /// The server's address: ghostor://HOST:PORT/SERVER-ID
+    pub address: OsString,
+    /// The size of each object
+    #[arg(long, value_name = "BYTES", default_value_t = 1024)]
+    pub size: usize,
+    /// How many objects to start with; each costs a token
+    #[arg(long, value_name = "N", default_value = "64")]
+    pub objects: NonZeroU16,
+    /// How many calls are under way at once
+    #[arg(long, value_name = "N", default_value = "8")]
+    pub callers: NonZeroU16,
+    /// How many calls a workload makes in each run
+    #[arg(long, value_name = "N", default_value = "200")]
+    pub operations: NonZeroU16,
+    /// How often each workload is run
+    #[arg(long, value_name = "N", default_value = "3")]
+    pub runs: NonZeroU16,
+    /// Wait for the epoch to end, so that the whole run is verified
+    #[arg(long)]
+    pub wait: bool,
+    #[command(flatten)]
+    pub reach: Reach,
 }
 
 #[derive(Subcommand)]

@@ -1,5 +1,6 @@
 //! Runs a command.
 
+mod bench;
 mod history;
 mod objects;
 mod operator;
@@ -56,6 +57,7 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
         Command::Verifier(command) => return verify::manage(&home(global)?, command, output).await,
         Command::Proof(ProofCommand::Check { file }) => return verify::check_proof(&file, output),
         Command::Server(command) => operator::run(command, global.salvage, output).await?,
+        Command::Bench(args) => return bench::run(args, global.linkability.clone(), output).await,
         Command::Completions { shell } => {
             // It would panic on a closed pipe, so it gets a buffer.
             let mut script = Vec::new();

@@ -8,40 +8,44 @@ use ghostor_sdk::{Access, Error, InitOptions, Link, User, UserId};
 use serde_json::json;
 
 use super::objects;
-use crate::args::{Init, TokensCommand, UserCommand};
+use crate::args::{Init, Reach, TokensCommand, UserCommand};
 use crate::input;
 use crate::output::{Output, counting_bar, tell};
 
 pub const HOSTED_LEDGER_WARNING: &str =
     "warning: this server hosts its own ledger, so verification gives no independent check";
 
-pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
-    let address = input::parse(&args.address)?;
-    let mut options = InitOptions::default().direct(args.direct);
-    if let Some(file) = &args.recover {
-        options = options.recover(&input::read_text(file).await?);
-    }
-    if let Some(url) = &args.ledger {
+pub fn options_for(reach: &Reach) -> InitOptions {
+    let mut options = InitOptions::default().direct(reach.direct);
+    if let Some(url) = &reach.ledger {
         options = options.ledger(url);
     }
-    if let Some(proxy) = args.socks {
+    if let Some(proxy) = &reach.socks {
         if proxy.loopback().is_none() {
             tell(
                 "warning: on the way to a proxy on another machine, onion traffic is not encrypted",
             );
         }
-        options = options.socks(proxy);
+        options = options.socks(proxy.clone());
     }
-    if let Some(prefix) = args.ipv6_prefix {
+    if let Some(prefix) = reach.ipv6_prefix {
         options = options.ipv6_prefix(prefix);
     }
-    if let Some(file) = args.tor_config {
+    if let Some(file) = &reach.tor_config {
         options = options.tor_config(file);
     }
-    if let Some(timeout) = args.tor_timeout {
+    if let Some(timeout) = reach.tor_timeout {
         options = options.tor_timeout(timeout);
     }
-    options = args.bridge.iter().fold(options, |options, line| options.bridge(line));
+    reach.bridge.iter().fold(options, |options, line| options.bridge(line))
+}
+
+pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
+    let (address, reach) = (input::parse(&args.address)?, args.reach);
+    let mut options = options_for(&reach);
+    if let Some(file) = &args.recover {
+        options = options.recover(&input::read_text(file).await?);
+    }
     let user = User::init_with(home, &address, options).await?;
 
     if args.recover.is_none() {
@@ -49,11 +53,11 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
             "Write down what `ghostor phrase` prints. Without it, a lost device loses your objects.",
         );
     }
-    if args.direct {
-        let seen = if args.ipv6_prefix.is_some() { "IPv6 prefix" } else { "IP address" };
+    if reach.direct {
+        let seen = if reach.ipv6_prefix.is_some() { "IPv6 prefix" } else { "IP address" };
         tell(&format!("warning: the server sees your {seen}, and can tell from it who does what"));
     }
-    match (user.ledger_url(), &args.ledger) {
+    match (user.ledger_url(), &reach.ledger) {
         (None, _) => tell(HOSTED_LEDGER_WARNING),
         (Some(url), None) => tell(&format!(
             "note: the server suggested the ledger at {url}. Check that someone else runs it, and \

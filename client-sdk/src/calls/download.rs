@@ -1,21 +1,20 @@
 //! Content on its way in. No byte is handed over before it is checked against the signed root.
 
 use std::fmt;
-use std::io;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use ghostor_io::{ReadError, blocking, files};
-use ghostor_proto::content::{CHUNK_BYTES, CheckedHashes, ContentError, ContentId, PART_CHUNKS};
-use ghostor_proto::crypto::Secret;
+use bytes::Bytes;
+use ghostor_proto::content::{CHUNK_BYTES, ContentError};
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::Call;
+use super::chunks::{Chunks, Failure};
+use super::destination::Destination;
 use super::read::OpenedManifest;
 use crate::error::{Error, Result};
 use crate::options::Progress;
-use crate::transport::Body;
 use crate::{GetOptions, ObjectInfo, Stamp, Stamped};
 
 const CHUNK: u64 = CHUNK_BYTES as u64;
@@ -51,14 +50,7 @@ impl Download {
         let past_end = (options.range.is_some() && wanted.start >= size).then_some(size);
         let failure = call.failure().or(past_end.map(|size| Error::RangePastEnd { size }));
         let mut download = Self {
-            chunks: Chunks {
-                body: read.entered.body,
-                data_key: secrets.data_key,
-                indices: content.clamp(indices),
-                parts: None,
-                leaves: None,
-                content,
-            },
+            chunks: Chunks::new(read.entered.body, content, secrets.data_key, indices),
             sent: read.entered.sent,
             wanted: wanted.start.min(size)..wanted.end.min(size),
             handed_over: 0,
@@ -116,13 +108,11 @@ impl Download {
     /// Writes the rest to a file, which appears whole or not at all. A new file has mode 0600, and
     /// one that is replaced keeps its own. A device or a pipe is written to directly.
     pub async fn save(&mut self, path: impl AsRef<Path>) -> Result<()> {
-        let path = path.as_ref().to_owned();
-        let (file, draft) = blocking(move || destination(path)).await?;
-        let mut file =
-            tokio::io::BufWriter::with_capacity(1 << 20, tokio::fs::File::from_std(file));
-        self.write_to(&mut file).await?;
-        Ok(blocking(move || draft.map_or(Ok(()), |(draft, path)| files::install(draft, &path)))
-            .await?)
+        let mut file = Destination::open(path.as_ref().to_owned()).await?;
+        while let Some(chunk) = self.next_chunk().await? {
+            file.write(chunk).await?;
+        }
+        Ok(file.finish().await?)
     }
 
     async fn next_plaintext(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
@@ -140,13 +130,13 @@ impl Download {
             }
             // The same request gets the same entry again, and every chunk is checked against the
             // root that the first answer gave.
-            self.sent.content = Transfer::Fetch(self.chunks.indices.clone());
+            self.sent.content = Transfer::Fetch(self.chunks.unread());
             let (SubmitReply::Entered { manifest: Some(_), .. }, body) =
-                self.call.line.exchange(&self.sent, &[]).await?
+                self.call.line.exchange(&self.sent, &Bytes::new()).await?
             else {
                 return Err(Error::Contended);
             };
-            (self.chunks.body, self.chunks.parts, self.chunks.leaves) = (body, None, None);
+            self.chunks.resume_with(body);
         }
     }
 }
@@ -154,69 +144,5 @@ impl Download {
 impl fmt::Debug for Download {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Download").field("info", self.info()).finish_non_exhaustive()
-    }
-}
-
-type Draft = (tempfile::NamedTempFile, PathBuf);
-
-fn destination(path: PathBuf) -> io::Result<(std::fs::File, Option<Draft>)> {
-    let existing = path.metadata().ok();
-    if existing.as_ref().is_some_and(|status| !status.is_file()) {
-        let opened = std::fs::OpenOptions::new().write(true).open(&path);
-        return Ok((opened.map_err(files::at(&path))?, None));
-    }
-    // Through a symbolic link, to replace the file and not the link.
-    let path = path.canonicalize().unwrap_or(path);
-    let draft = files::draft_for(&path)?;
-    if let Some(existing) = existing {
-        draft.as_file().set_permissions(existing.permissions())?;
-    }
-    Ok((draft.as_file().try_clone()?, Some((draft, path))))
-}
-
-/// The body of a GET's answer, as checked and decrypted chunks.
-struct Chunks {
-    body: Body,
-    content: ContentId,
-    data_key: Secret,
-    /// The chunks still to come.
-    indices: Range<u64>,
-    parts: Option<CheckedHashes>,
-    /// Those of the part that is being read.
-    leaves: Option<CheckedHashes>,
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-enum Failure {
-    Read(#[from] ReadError),
-    Content(#[from] ContentError),
-}
-
-impl Chunks {
-    async fn next(&mut self) -> std::result::Result<Option<(u64, Vec<u8>)>, Failure> {
-        if self.indices.is_empty() {
-            return Ok(None);
-        }
-        let (content, index) = (&self.content, self.indices.start);
-        let parts = match &mut self.parts {
-            Some(parts) => parts,
-            unread => {
-                let roots = self.body.exactly(content.part_count() as usize * 32).await?;
-                unread.insert(CheckedHashes::parts(content, &roots)?)
-            }
-        };
-        let part = index / PART_CHUNKS;
-        let leaves = match &mut self.leaves {
-            Some(leaves) if index % PART_CHUNKS != 0 => leaves,
-            unread => {
-                let bytes = self.body.exactly(content.chunks_of_part(part).count() * 32).await?;
-                unread.insert(parts.leaves(content, part, &bytes)?)
-            }
-        };
-        let sealed = self.body.exactly(content.sealed_len(index..index + 1)).await?;
-        let plaintext = leaves.open_chunk(&self.data_key, index, &sealed)?;
-        self.indices.start += 1;
-        Ok(Some((index, plaintext)))
     }
 }

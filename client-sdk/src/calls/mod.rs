@@ -5,6 +5,8 @@
 //!
 //! A call's future has some 20 KB of state, so it is boxed to keep that off the caller's stack.
 
+mod chunks;
+mod destination;
 mod download;
 mod owner;
 mod read;
@@ -46,16 +48,15 @@ struct Call {
 impl Call {
     async fn begin(user: &User, name: &str) -> Result<Self> {
         let name: Name = name.parse()?;
-        user.require_unproven().await?;
-        let (object, owner) = match user.home.shared_object(&name).await? {
-            Some(object) => (object, None),
-            None => {
-                let owner = user.keys.seed.owner_keys(user.server().server, &name);
-                (owner.object(), Some(owner))
-            }
-        };
+        let owner = user.keys.seed.owner_keys(user.server().server, &name);
+        let known = user.home.knowledge(name.clone(), owner.object()).await?;
+        if known.has_proof {
+            user.require_unproven().await?;
+        }
+        let object = known.shared.unwrap_or(owner.object());
+        let owner = known.shared.is_none().then_some(owner);
         Ok(Self {
-            known: user.home.knowledge(object).await?,
+            known,
             line: user.home.labelled_line(user.linkability.label(&user.home, object).await?),
             user: user.clone(),
             notes: Notes::default(),

@@ -155,7 +155,7 @@ impl Call {
     }
 
     /// Returns the entry if the change was applied.
-    async fn send_as_owner(&mut self, view: &View, order: Order<'_>) -> Result<Option<Entry>> {
+    async fn send_as_owner(&mut self, view: &View, order: Order) -> Result<Option<Entry>> {
         let key = self.owner()?.signing.clone();
         let entry = self.send(view, &key, order).await?.map(|entered| entered.entry);
         Ok(entry.filter(|entry| entry.outcome == Outcome::Applied))

@@ -1,5 +1,6 @@
 //! Sends one signed request, and checks and journals the answer.
 
+use bytes::Bytes;
 use ghostor_proto::crypto::{Signed, SigningKey};
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
 use ghostor_proto::{
@@ -15,17 +16,23 @@ use crate::home::Evidence;
 use crate::transport::Body;
 
 /// An operation with what it names.
-pub struct Order<'a> {
+pub struct Order {
     pub operation: Operation,
     pub header: Option<Signed<Header>>,
     pub manifest: Option<Manifest>,
     pub content: Transfer,
-    pub attached: &'a [u8],
+    pub attached: Bytes,
 }
 
-impl From<Operation> for Order<'_> {
+impl From<Operation> for Order {
     fn from(operation: Operation) -> Self {
-        Self { operation, header: None, manifest: None, content: Transfer::None, attached: &[] }
+        Self {
+            operation,
+            header: None,
+            manifest: None,
+            content: Transfer::None,
+            attached: Bytes::new(),
+        }
     }
 }
 
@@ -44,7 +51,7 @@ impl Call {
         &mut self,
         view: &View,
         key: &SigningKey,
-        order: Order<'_>,
+        order: Order,
     ) -> Result<Option<Entered>> {
         let Order { operation, header, manifest, content, attached } = order;
         let opened = view.statement.claim();
@@ -61,7 +68,7 @@ impl Call {
         }
         let request = key.sign(request);
         let sent = Submit { request, ticket, header, manifest, content, tokens };
-        match self.deliver(view, sent, attached, bill).await {
+        match self.deliver(view, sent, &attached, bill).await {
             // Only a signed answer settles a change. A server can say "no" and apply it anyway.
             Err(cause) if mutates => Err(Error::OutcomeUnknown(Box::new(cause))),
             result => result,
@@ -72,7 +79,7 @@ impl Call {
         &mut self,
         view: &View,
         mut sent: Submit,
-        attached: &[u8],
+        attached: &Bytes,
         bill: Bill,
     ) -> Result<Option<Entered>> {
         let (reply, body) = self.exchange_paying(&mut sent, attached, bill).await?;

@@ -1,24 +1,26 @@
 //! Content on its way out: read, padded and sealed, one part at a time.
 
-use std::io::{self, Cursor};
-use std::os::unix::fs::MetadataExt;
+use std::fs::File;
+use std::io::{self, Cursor, Read};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
 
-use ghostor_io::blocking;
+use bytes::Bytes;
+use ghostor_io::{blocking, in_parallel};
 use ghostor_proto::Hash;
 use ghostor_proto::content::{
-    CHUNK_BYTES, ContentId, MAX_CONTENT_BYTES, PART_BYTES, SEALED_CHUNK_BYTES, padded_len,
-    seal_part,
+    CHUNK_BYTES, ContentId, MAX_CONTENT_BYTES, PART_BYTES, leaf, padded_len, part_chunks,
+    sealed_len,
 };
 use ghostor_proto::crypto::Secret;
-use tokio::fs::File;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
+use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::error::{Error, Result};
 
 pub enum Input<'a> {
     Bytes(Cursor<&'a [u8]>),
     /// With a hash of what would show that the file has been touched.
-    File(File, Hash),
+    File(Arc<File>, Hash),
     Stream(Box<dyn AsyncRead + Send + Unpin + 'a>),
 }
 
@@ -31,7 +33,10 @@ impl<'a> Input<'a> {
         let place = [status.dev(), status.ino(), status.size()].map(u64::to_le_bytes);
         let times = [status.mtime(), status.mtime_nsec(), status.ctime(), status.ctime_nsec()];
         let times = times.map(i64::to_le_bytes);
-        Self::File(file, Hash::of("source-file", &[place.as_flattened(), times.as_flattened()]))
+        Self::File(
+            file.into(),
+            Hash::of("source-file", &[place.as_flattened(), times.as_flattened()]),
+        )
     }
 }
 
@@ -48,13 +53,16 @@ pub struct Source<'a> {
 pub struct SealedPart {
     pub index: u64,
     pub id: ContentId,
-    pub ciphertext: Vec<u8>,
+    pub ciphertext: Bytes,
 }
 
 impl SealedPart {
-    pub fn new(data_key: &Secret, index: u64, padded: &[u8], buffer: Vec<u8>) -> Self {
-        let ciphertext = seal_part(data_key, index, padded, buffer);
-        Self { index, id: ContentId::of_part(&ciphertext).0, ciphertext }
+    pub fn new(data_key: &Secret, index: u64, padded: &[u8], mut buffer: Vec<u8>) -> Self {
+        buffer.resize(sealed_len(padded.len()), 0);
+        let chunks = part_chunks(index, padded, &mut buffer);
+        // A thread for each half MiB. A chunk is hashed while it is still in the cache.
+        let leaves = in_parallel(padded.len() >> 19, chunks, |chunk| leaf(chunk.seal(data_key)));
+        Self { index, id: ContentId::of_leaves(buffer.len(), &leaves), ciphertext: buffer.into() }
     }
 }
 
@@ -77,11 +85,11 @@ impl<'a> Source<'a> {
         }
     }
 
-    pub async fn rewind(&mut self) -> io::Result<()> {
+    pub fn rewind(&mut self) -> io::Result<()> {
         (self.ahead, self.offset, self.len) = (Vec::new(), 0, None);
         match &mut self.input {
-            Input::Bytes(content) => content.rewind().await.map(drop),
-            Input::File(file, _) => file.rewind().await.map(drop),
+            Input::Bytes(content) => io::Seek::rewind(content),
+            Input::File(..) => Ok(()),
             Input::Stream(_) => Err(io::Error::other(
                 "the server dropped the upload, and a stream cannot be reread",
             )),
@@ -114,10 +122,10 @@ impl<'a> Source<'a> {
         part.resize(left.min(PART_BYTES as u64) as usize, 0);
         let (data_key, index) = (data_key.clone(), self.offset / PART_BYTES as u64);
         self.offset += part.len() as u64;
-        buffer.clear();
-        buffer.reserve_exact(part.len().div_ceil(CHUNK_BYTES) * SEALED_CHUNK_BYTES);
-        let (sealed, part) =
-            blocking(move || (SealedPart::new(&data_key, index, &part, buffer), part)).await;
+        buffer.reserve_exact(sealed_len(part.len()).saturating_sub(buffer.len()));
+        let is_small = part.len() <= CHUNK_BYTES;
+        let seal = move || (SealedPart::new(&data_key, index, &part, buffer), part);
+        let (sealed, part) = if is_small { seal() } else { blocking(seal).await };
         self.ahead = part;
         self.ahead.clear();
         self.ahead.extend(next_byte);
@@ -128,16 +136,33 @@ impl<'a> Source<'a> {
         if self.len.is_some() {
             return Ok(());
         }
-        let input: &mut (dyn AsyncRead + Send + Unpin) = match &mut self.input {
-            Input::Bytes(input) => input,
-            Input::File(input, _) => input,
-            Input::Stream(input) => input,
-        };
-        let missing = PART_BYTES + 1 - self.ahead.len();
-        input.take(missing as u64).read_to_end(&mut self.ahead).await?;
+        let missing = (PART_BYTES + 1 - self.ahead.len()) as u64;
+        match &mut self.input {
+            Input::Bytes(input) => {
+                Read::read_to_end(&mut Read::take(input, missing), &mut self.ahead)
+            }
+            Input::Stream(input) => input.take(missing).read_to_end(&mut self.ahead).await,
+            Input::File(file, _) => {
+                let mut ahead = std::mem::take(&mut self.ahead);
+                let rest = FileFrom(file.clone(), self.offset + ahead.len() as u64);
+                let read;
+                (read, self.ahead) =
+                    blocking(move || (rest.take(missing).read_to_end(&mut ahead), ahead)).await;
+                read
+            }
+        }?;
         if self.ahead.len() <= PART_BYTES {
             self.len = Some(self.offset + self.ahead.len() as u64);
         }
         Ok(())
+    }
+}
+
+/// Keeps its own place, so that a read which was given up cannot move the next one's.
+struct FileFrom(Arc<File>, u64);
+
+impl Read for FileFrom {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read_at(buffer, self.1).inspect(|read| self.1 += *read as u64)
     }
 }

@@ -48,7 +48,7 @@ impl<'a> Stager<'a> {
                     return Ok(Staged { upload, content, data_key, record: self.record });
                 }
                 Ok(None) | Err(Error::Rejected(Rejection::StagingIncomplete { .. })) => {
-                    source.rewind().await?;
+                    source.rewind()?;
                 }
                 Err(error) => return Err(error),
             }
@@ -107,7 +107,7 @@ impl<'a> Stager<'a> {
             // The next part is read and sealed while this one travels.
             ((), next) = tokio::try_join!(send, source.next_part(data_key, spare))?;
             parts.push(part.id);
-            spare = part.ciphertext;
+            spare = part.ciphertext.into();
             progress.report(source.len().min(parts.len() as u64 * PART_BYTES as u64));
         }
         Ok((parts.len() == self.record.sent.len()).then(|| ContentId::of_parts(&parts)))
@@ -123,12 +123,12 @@ impl<'a> Stager<'a> {
         let (server, object) = (self.call.user.server().server, self.call.object);
         let order = StagingOrder { server, object, upload, action };
         let bytes = part.map(|part| part.index * PART_BYTES as u64 + part.id.padded_len());
-        let attached = part.map_or(&[][..], |part| &part.ciphertext);
+        let attached = part.map(|part| part.ciphertext.clone()).unwrap_or_default();
         loop {
             let bill = Bill { bytes, credit: self.credit };
             let tokens = self.call.tokens_for(bill).await?;
             let mut stage = Stage { order: self.key.sign(order.clone()), tokens };
-            match self.call.exchange_paying(&mut stage, attached, bill).await {
+            match self.call.exchange_paying(&mut stage, &attached, bill).await {
                 Ok((staged, _)) => {
                     self.call.spent(&stage.tokens);
                     self.credit = staged.credit;

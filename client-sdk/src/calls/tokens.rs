@@ -1,5 +1,6 @@
 //! Getting tokens, and paying with them.
 
+use bytes::Bytes;
 use ghostor_io::blocking;
 use ghostor_proto::Rejection;
 use ghostor_proto::token::{BATCH, Token, TokenKey};
@@ -103,7 +104,7 @@ impl Call {
     pub(super) async fn exchange_paying<C: CarriesTokens>(
         &mut self,
         call: &mut C,
-        attached: &[u8],
+        attached: &Bytes,
         bill: Bill,
     ) -> Result<(C::Reply, Body)> {
         loop {

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use bytes::Bytes;
 use ghostor_io::files;
 use ghostor_proto::content::{ContentId, MAX_CONTENT_BYTES, padded_len};
 use ghostor_proto::crypto::{Secret, SigningKey};
@@ -52,7 +53,7 @@ impl User {
             status if status.len() > MAX_CONTENT_BYTES => {
                 return Err(files::invalid(path, "it is over the limit of 256 GiB").into());
             }
-            status if status.is_file() => Input::file(file, &status),
+            status if status.is_file() => Input::file(file.into_std().await, &status),
             _ => Input::Stream(Box::new(file)),
         };
         self.write(name, input, options).await
@@ -89,7 +90,7 @@ pub struct Content {
     id: ContentId,
     secrets: ManifestSecrets,
     transfer: Transfer,
-    attached: Vec<u8>,
+    attached: Bytes,
     record: Option<UploadRecord>,
 }
 
@@ -106,10 +107,10 @@ impl Content {
     }
 
     /// `operation` gets the hash of the manifest, sealed under `keys`.
-    pub fn order(&self, keys: &ObjectKeys, operation: impl FnOnce(Hash) -> Operation) -> Order<'_> {
+    pub fn order(&self, keys: &ObjectKeys, operation: impl FnOnce(Hash) -> Operation) -> Order {
         let manifest = Manifest::seal(&keys.object, self.id, self.secrets.clone());
         let order = operation(manifest.digest()).into();
-        let (content, attached) = (self.transfer.clone(), &self.attached[..]);
+        let (content, attached) = (self.transfer.clone(), self.attached.clone());
         Order { manifest: Some(manifest), content, attached, ..order }
     }
 }
@@ -143,7 +144,7 @@ impl Call {
                 id: staged.content,
                 secrets: secrets(staged.data_key, source.len()),
                 transfer: Transfer::Staged(staged.upload),
-                attached: Vec::new(),
+                attached: Bytes::new(),
                 record: Some(staged.record),
             }
         };

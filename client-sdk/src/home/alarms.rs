@@ -165,7 +165,7 @@ impl Home {
     }
 }
 
-fn has_proof(db: &rusqlite::Transaction) -> rusqlite::Result<bool> {
+pub(super) fn has_proof(db: &rusqlite::Transaction) -> rusqlite::Result<bool> {
     db.prepare_cached("SELECT 1 FROM alarms WHERE proof IS NOT NULL")?.exists([])
 }
 

@@ -1,7 +1,7 @@
 //! The names that this home knows. An owned name is listed while its last receipt shows content.
 
 use ghostor_proto::{Name, ObjectId};
-use rusqlite::params;
+use rusqlite::{Connection, params};
 
 use super::Home;
 use super::database::{name_at, object_at, required, rows, run};
@@ -12,17 +12,10 @@ const LISTED: &str = "SELECT name, object, owned FROM catalog JOIN objects USING
     WHERE (has_content OR NOT owned) AND name >= ?1 AND name < ?2 ORDER BY name";
 
 impl Home {
-    /// The object behind `name`, if someone else shared it.
-    pub async fn shared_object(&self, name: &Name) -> Result<Option<ObjectId>> {
-        Ok(self.cataloged(name).await?.filter(|(_, owned)| !owned).map(|(object, _)| object))
-    }
-
     /// The object behind a name that this home has used, and whether the user owns it.
     pub async fn cataloged(&self, name: &Name) -> Result<Option<(ObjectId, bool)>> {
-        let name = name.as_str().as_bytes().to_vec();
-        let sql = "SELECT object, owned FROM catalog WHERE name = ?";
-        let read = |row: &rusqlite::Row| Ok((required(object_at(row, 0))?, row.get(1)?));
-        Ok(self.read(move |db| rows(db, sql, [name], read)).await?.pop())
+        let name = name.clone();
+        self.read(move |db| find(db, &name)).await
     }
 
     pub(crate) async fn add_shared(&self, name: Name, object: ObjectId) -> Result<()> {
@@ -67,6 +60,12 @@ impl Home {
         let end = [prefix.as_bytes(), &[0xff]].concat();
         self.read(move |db| rows(db, LISTED, [prefix.into_bytes(), end], listing)).await
     }
+}
+
+pub(super) fn find(db: &Connection, name: &Name) -> rusqlite::Result<Option<(ObjectId, bool)>> {
+    let sql = "SELECT object, owned FROM catalog WHERE name = ?";
+    let read = |row: &rusqlite::Row| Ok((required(object_at(row, 0))?, row.get(1)?));
+    Ok(rows(db, sql, [name.as_str().as_bytes()], read)?.pop())
 }
 
 fn listing(row: &rusqlite::Row) -> rusqlite::Result<Listing> {

@@ -1,4 +1,5 @@
-//! The SQLite file behind wallet, catalog and journal. Each change is one synced transaction.
+//! The SQLite file behind wallet, catalog and journal. Each change is atomic, and synced before it
+//! returns.
 
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
@@ -8,15 +9,20 @@ use ghostor_io::{blocking, files};
 use ghostor_proto::crypto::VerifyingKey;
 use ghostor_proto::{Epoch, Format, ObjectId};
 use rusqlite::types::Type;
-use rusqlite::{Connection, OpenFlags, Row, Transaction, TransactionBehavior};
+use rusqlite::{Connection, OpenFlags, Row, Transaction};
 
 use super::Home;
+use super::writer::Writer;
 use crate::error::{Error, Result};
 
 const FORMAT: u32 = 1;
 const WAIT_FOR_OTHER_PROCESSES: Duration = Duration::from_secs(60);
 
-pub struct Database(Mutex<Connection>);
+pub struct Database {
+    /// Apart from the writer, so that a read does not wait for a sync.
+    reader: Mutex<Connection>,
+    writer: Writer,
+}
 
 impl Database {
     pub fn create(path: &Path, open_epoch: Epoch) -> Result<()> {
@@ -43,7 +49,10 @@ impl Database {
     pub fn open(path: &Path) -> Result<Self> {
         let opened = connect(path).and_then(|connection| Ok((format(&connection)?, connection)));
         match opened.map_err(unusable)? {
-            (FORMAT, connection) => Ok(Self(Mutex::new(connection))),
+            (FORMAT, connection) => {
+                let writer = Writer::new(connect(path).map_err(unusable)?);
+                Ok(Self { reader: connection.into(), writer })
+            }
             (0, _) => Err(Error::Home(format!("{} is empty", path.display()))),
             (newer, _) => {
                 Err(Error::Home(format!("it has format version {newer}; upgrade Ghostor")))
@@ -57,7 +66,12 @@ impl Home {
         &self,
         query: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.transact(TransactionBehavior::Deferred, query).await
+        let home = self.clone();
+        let run = move || {
+            let mut reader = home.0.database.reader.lock().unwrap_or_else(PoisonError::into_inner);
+            query(&reader.transaction()?)
+        };
+        blocking(run).await.map_err(unusable)
     }
 
     /// Takes the write lock first, so that what the change reads still holds when it commits.
@@ -65,7 +79,7 @@ impl Home {
         &self,
         change: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.transact(TransactionBehavior::Immediate, change).await
+        self.0.database.writer.write(change).await.map_err(Error::Home)
     }
 
     /// Fails if any page or index is damaged.
@@ -74,21 +88,6 @@ impl Home {
             |db: &Transaction| db.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0));
         let finding: String = self.read(check).await?;
         if finding == "ok" { Ok(()) } else { Err(Error::Home(format!("it is damaged: {finding}"))) }
-    }
-
-    async fn transact<T: Send + 'static>(
-        &self,
-        behavior: TransactionBehavior,
-        work: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let home = self.clone();
-        let run = move || {
-            let mut connection = home.0.database.0.lock().unwrap_or_else(PoisonError::into_inner);
-            let transaction = connection.transaction_with_behavior(behavior)?;
-            let value = work(&transaction)?;
-            transaction.commit().map(|()| value)
-        };
-        blocking(run).await.map_err(unusable)
     }
 }
 

@@ -9,7 +9,7 @@ use rusqlite::{Connection, params};
 
 use super::alarms::{self, Cause, NewAlarm};
 use super::database::{decoded_at, int, rows, run, unix_time};
-use super::{Home, wallet, watch};
+use super::{Home, catalog, wallet, watch};
 use crate::error::Result;
 
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -55,6 +55,9 @@ pub struct JournalRow {
 pub(crate) struct Knowledge {
     pub open_epoch: Epoch,
     pub last: Option<Entry>,
+    pub has_proof: bool,
+    /// The call's object, if it is someone else's.
+    pub shared: Option<ObjectId>,
 }
 
 /// What a call has to write down, all in one transaction.
@@ -67,11 +70,19 @@ pub(crate) struct Notes {
 }
 
 impl Home {
-    pub(crate) async fn knowledge(&self, object: ObjectId) -> Result<Knowledge> {
+    /// All that a call needs to begin. `name` stands for `owned` unless someone else shared it.
+    pub(crate) async fn knowledge(&self, name: Name, owned: ObjectId) -> Result<Knowledge> {
         self.read(move |db| {
-            let open_epoch = Epoch(db.query_row("SELECT open_epoch FROM marks", [], |r| r.get(0))?);
-            let last = watch::last_receipt(db, object)?.map(|receipt| receipt.claim().clone());
-            Ok(Knowledge { open_epoch, last })
+            let shared = catalog::find(db, &name)?.filter(|(_, is_owned)| !is_owned);
+            let shared = shared.map(|(object, _)| object);
+            let mut marks = db.prepare_cached("SELECT open_epoch FROM marks")?;
+            let last = watch::last_receipt(db, shared.unwrap_or(owned))?;
+            Ok(Knowledge {
+                open_epoch: Epoch(marks.query_row([], |row| row.get(0))?),
+                last: last.map(|receipt| receipt.claim().clone()),
+                has_proof: alarms::has_proof(db)?,
+                shared,
+            })
         })
         .await
     }

@@ -10,6 +10,7 @@ mod setup;
 mod uploads;
 mod wallet;
 mod watch;
+mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -9,7 +9,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 pub use exchange::{ExchangeKey, ExchangeSecret, LowOrderKey};
 pub use secret::Secret;
 pub(crate) use secret::TAG_BYTES;
-pub use sign::{BadSignature, Signed, SigningKey, VerifyingKey};
+pub use sign::{BadSignature, Checked, Signed, SigningKey, VerifyingKey};
 
 /// The set of primitives that a key or header belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

@@ -1,8 +1,8 @@
 use std::fs::{DirEntry, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -14,12 +14,14 @@ use super::{BlobId, Blobs};
 /// Blobs as files, spread over 256 folders.
 pub struct FileBlobs {
     root: PathBuf,
+    /// The folders whose names are known to be durable.
+    is_named: [AtomicBool; 256],
 }
 
 impl FileBlobs {
     pub fn open(root: &Path) -> io::Result<Self> {
         files::create_dir(root)?;
-        Ok(Self { root: root.into() })
+        Ok(Self { root: root.into(), is_named: [const { AtomicBool::new(false) }; 256] })
     }
 
     fn folder(&self, shard: u8) -> PathBuf {
@@ -35,25 +37,35 @@ impl FileBlobs {
 impl Blobs for FileBlobs {
     async fn put(&self, blob: BlobId, pieces: Vec<Bytes>) -> io::Result<()> {
         let (folder, path) = (self.folder(blob.0[0]), self.path(blob));
+        let is_named = &self.is_named[usize::from(blob.0[0])];
+        let was_named = is_named.load(Ordering::Acquire);
         // No draft and rename: nothing refers to the blob until this has returned.
-        blocking(move || {
-            files::create_dir(&folder)?;
+        let written = blocking(move || {
+            if !was_named {
+                files::create_dir(&folder)?;
+                // Another upload may have just made the folder, and not yet synced its name.
+                files::sync_parent(&folder)?;
+            }
             let mut file = files::open_private(&path)?;
             pieces.iter().try_for_each(|piece| file.write_all(piece))?;
             file.sync_all()?;
-            // Another upload may have just made the folder, and not yet synced its name.
-            files::sync_parent(&folder)?;
             files::sync_parent(&path)
         })
-        .await
+        .await;
+        is_named.store(written.is_ok(), Ordering::Release);
+        written
     }
 
     async fn read(&self, blob: BlobId, range: Range<usize>) -> io::Result<Bytes> {
         let path = self.path(blob);
         blocking(move || {
-            let mut bytes = vec![0; range.len()];
-            File::open(path)?.read_exact_at(&mut bytes, range.start as u64)?;
-            Ok(bytes.into())
+            // This way the buffer is not zeroed first.
+            let (mut file, mut bytes) = (File::open(path)?, Vec::with_capacity(range.len()));
+            file.seek(SeekFrom::Start(range.start as u64))?;
+            match file.take(range.len() as u64).read_to_end(&mut bytes)? {
+                read if read == range.len() => Ok(bytes.into()),
+                _ => Err(io::ErrorKind::UnexpectedEof.into()),
+            }
         })
         .await
     }

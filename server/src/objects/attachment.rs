@@ -7,8 +7,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ghostor_io::blocking;
-use ghostor_proto::content::ContentId;
+use ghostor_io::{blocking, in_parallel};
+use ghostor_proto::content::{ContentId, SEALED_CHUNK_BYTES, leaf};
 use ghostor_proto::crypto::random;
 use ghostor_proto::{ObjectId, Rejection};
 
@@ -41,8 +41,11 @@ pub struct Claim<'a> {
 impl Attachment {
     /// Checks that `ciphertext` is the one part that was signed for.
     pub async fn check(ciphertext: Bytes, signed: ContentId) -> Result<Self, Rejection> {
-        let to_hash = ciphertext.clone();
-        let (id, leaves) = blocking(move || ContentId::of_part(&to_hash)).await;
+        let (len, to_hash) = (ciphertext.len(), ciphertext.clone());
+        let hash = move || in_parallel(len >> 20, to_hash.chunks(SEALED_CHUNK_BYTES), leaf);
+        // One chunk takes less time than handing it to a thread.
+        let leaves = if len <= SEALED_CHUNK_BYTES { hash() } else { blocking(hash).await };
+        let id = ContentId::of_leaves(len, &leaves);
         if id != signed || !id.is_possible() {
             return Err(Rejection::Invalid("the content is not the one that was signed".into()));
         }

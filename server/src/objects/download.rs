@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use ghostor_proto::content::{ContentId, PART_CHUNKS};
+use ghostor_proto::content::{ContentId, PART_CHUNKS, SEALED_CHUNK_BYTES};
 
 use crate::blobs::{BlobId, Blobs};
 use crate::room::{FREE_BYTES, Held, Room};
 use crate::store::rows::{Content, Part};
 
-const READ_AHEAD_BYTES: usize = 512 << 10;
+/// A quarter of a part, with its leaves.
+const READ_AHEAD_BYTES: usize = 16 * SEALED_CHUNK_BYTES + 32 * PART_CHUNKS as usize;
 
 type Pieces = BoxStream<'static, io::Result<Bytes>>;
 
@@ -57,8 +58,11 @@ impl Download {
 fn spans(part: Part, chunks: Range<u64>) -> Vec<(BlobId, Range<usize>)> {
     let chunks = part.id.clamp(chunks);
     let offset = |chunk| part.offset_of(chunk);
-    let spans = [0..offset(0), offset(chunks.start)..offset(chunks.end)];
-    spans.into_iter().filter(|_| !chunks.is_empty()).map(|span| (part.blob, span)).collect()
+    match chunks.start {
+        _ if chunks.is_empty() => Vec::new(),
+        0 => vec![(part.blob, 0..offset(chunks.end))],
+        _ => vec![(part.blob, 0..offset(0)), (part.blob, offset(chunks.start)..offset(chunks.end))],
+    }
 }
 
 fn read_span(blobs: Arc<dyn Blobs>, room: Room, blob: BlobId, span: Range<usize>) -> Pieces {

@@ -5,6 +5,7 @@ mod download;
 mod install;
 mod lease;
 mod staging;
+mod statements;
 mod submission;
 mod submit;
 
@@ -15,6 +16,7 @@ use ghostor_proto::{Entry, ObjectId, Opened, Rejection};
 
 pub use lease::Leases;
 pub use staging::expire_upload;
+pub use statements::Statements;
 
 use crate::node::Node;
 use crate::store::{StoreError, Transaction, keys};
@@ -36,7 +38,11 @@ impl Node {
         };
         let (opened, header, manifest, state, credit) = self.store.transact(snapshot).await?;
         Ok(OpenReply {
-            statement: self.identity.signing.sign(opened),
+            statement: self.statements.sign(
+                &self.identity.signing,
+                opened,
+                state.map(|s| s.header),
+            ),
             header: header.map(|row| row.0),
             manifest: manifest.map(|row| row.0),
             version: state.map(|state| state.version),

@@ -1,6 +1,6 @@
 //! The checks on a submitted request that need no stored state.
 
-use ghostor_proto::crypto::Signed;
+use ghostor_proto::crypto::{Checked, Signed};
 use ghostor_proto::wire::{Submit, Transfer};
 use ghostor_proto::{CheckedHeader, Format, Header, Manifest, Operation, Rejection, Request};
 
@@ -10,6 +10,7 @@ use crate::tokens::GenuineTokens;
 /// A request that came from its own sender, with exactly the things that it names.
 pub struct Submission {
     pub request: Signed<Request>,
+    pub signature: Option<Checked>,
     pub header: Option<Signed<Header>>,
     pub manifest: Option<Manifest>,
     pub content: Transfer,
@@ -58,7 +59,8 @@ impl Submission {
             }
         }
         let tokens = node.check_tokens(&tokens)?;
-        Ok(Self { request: signed, header, manifest, content, tokens })
+        let signature = node.statements.check_ahead(&signed);
+        Ok(Self { request: signed, signature, header, manifest, content, tokens })
     }
 }
 

@@ -83,7 +83,8 @@ impl Node {
         {
             chain.recall_prepare(prepare);
         }
-        let entry = chain.append(epoch, &submission.request).map_err(reject)?;
+        let entry = chain.append_checked(epoch, &submission.request, submission.signature.as_ref());
+        let entry = entry.map_err(reject)?;
         if request.operation.prepare().is_some() && self.leases.held_until(object).is_some() {
             return Ok(Err(Interruption::Leased));
         }
@@ -141,7 +142,7 @@ fn append(txn: &mut Transaction, receipt: &Receipt, in_epoch: u64) {
     txn.put(keys::entry(object, entry.seq), &StoredEntry(receipt.clone()));
     txn.put(keys::tip(object), &Tip { last: entry.seq, in_epoch });
     txn.put(keys::request(entry.epoch, entry.request.claim().digest()), &Position(entry.seq));
-    txn.put(keys::touched(entry.epoch, object), &head);
+    txn.put(keys::touched(entry.request.claim().server, entry.epoch, object), &head);
     if entry.outcome == Outcome::Prepared {
         txn.put(keys::prepare(entry, head), &OpenPrepare);
     } else if let Some(prepare) = entry.operation().prepare() {

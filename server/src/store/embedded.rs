@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
+use super::cache::{RowCache, Value};
 use super::{Batch, Records, Row, StoreError, fjall, sled};
 use crate::Engine;
 
@@ -13,11 +14,17 @@ pub struct Embedded {
     engine: Engine,
     path: PathBuf,
     opened: RwLock<Result<Box<dyn Records>, StoreError>>,
+    cache: Mutex<RowCache>,
 }
 
 impl Embedded {
     pub fn open(engine: Engine, path: &Path) -> Result<Self, StoreError> {
-        Ok(Self { opened: RwLock::new(Ok(open(engine, path)?)), engine, path: path.into() })
+        let opened = RwLock::new(Ok(open(engine, path)?));
+        Ok(Self { opened, engine, path: path.into(), cache: Mutex::default() })
+    }
+
+    fn cache(&self) -> MutexGuard<'_, RowCache> {
+        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn with<T>(
@@ -34,12 +41,25 @@ impl Records for Embedded {
         self.with(|records| records.get(key))
     }
 
+    fn get_in_turn(&self, key: &[u8]) -> Result<Value, StoreError> {
+        let mut cache = self.cache();
+        if let Some(known) = cache.get(key) {
+            return Ok(known);
+        }
+        let value = self.get(key)?.map(Arc::from);
+        cache.insert(key, value.clone());
+        Ok(value)
+    }
+
     fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Row>, StoreError> {
         self.with(|records| records.scan(range, limit))
     }
 
     fn commit(&self, batch: Batch) -> Result<(), StoreError> {
-        self.with(|records| records.commit(batch))
+        let mut cache = self.cache();
+        cache.apply(&batch);
+        // After a failure, only the disk knows what was stored.
+        self.with(|records| records.commit(batch)).inspect_err(|_| *cache = RowCache::default())
     }
 
     fn recover(&self) -> Result<(), StoreError> {

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ghostor_proto::crypto::{VerifyingKey, random};
 use ghostor_proto::wire::UploadId;
-use ghostor_proto::{Entry, Epoch, Hash, Head, ObjectId, Seq, Version};
+use ghostor_proto::{Entry, Epoch, Hash, Head, ObjectId, Seq, ServerId, Version, map};
 
 use super::StoreError;
 use super::rows::*;
@@ -24,7 +24,7 @@ impl<T> Clone for Key<T> {
 }
 
 impl<T> Key<T> {
-    pub(crate) fn new(bytes: Vec<u8>) -> Self {
+    pub fn new(bytes: Vec<u8>) -> Self {
         Self { bytes, value: PhantomData }
     }
 
@@ -96,8 +96,9 @@ pub fn stale_nodes_in(epoch: Epoch) -> Range<Key<StaleNodes>> {
 }
 
 /// The head that an object has reached in an epoch. It stays until that epoch is pruned.
-pub fn touched(epoch: Epoch, object: ObjectId) -> Key<Head> {
-    key(b't', &[&be(epoch.0), object.as_bytes()])
+/// They are in the map's order, so that each slice of an epoch changes one stretch of the tree.
+pub fn touched(server: ServerId, epoch: Epoch, object: ObjectId) -> Key<Head> {
+    key(b't', &[&be(epoch.0), &map::place(server, object), object.as_bytes()])
 }
 
 pub fn touched_in(epochs: Range<Epoch>) -> Range<Key<Head>> {

@@ -1,5 +1,6 @@
 //! Records: an ordered key-value store, and the typed, group-committed access to it.
 
+mod cache;
 mod changes;
 #[cfg(test)]
 mod conformance;
@@ -15,6 +16,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use ghostor_proto::Rejection;
@@ -33,6 +35,11 @@ pub type Row = (Vec<u8>, Vec<u8>);
 /// What a record store must do. When one is opened, all that it shows must already be durable.
 pub trait Records: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError>;
+
+    /// Like `get`, for the one thread that commits. No commit can overtake it, so it may cache.
+    fn get_in_turn(&self, key: &[u8]) -> Result<Option<Arc<[u8]>>, StoreError> {
+        Ok(self.get(key)?.map(Arc::from))
+    }
 
     /// The first `limit` rows in `range`, in byte order.
     fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Row>, StoreError>;

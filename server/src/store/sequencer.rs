@@ -4,7 +4,7 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -17,6 +17,11 @@ use super::{Batch, Changes, Key, Records, StoreError, Transaction};
 
 const MAX_GROUP: usize = 256;
 const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
+/// With many callers about, a job waits a moment for others to share its sync and its wake-up,
+/// which cost more than the jobs do. With few, it never waits.
+const CROWD: usize = 8;
+const WAIT_PER_CALLER: Duration = Duration::from_micros(40);
+const LONGEST_WAIT: Duration = Duration::from_millis(2);
 
 /// Gets an error instead of its turn while the records are out of order.
 type Job = Box<dyn FnOnce(Result<&mut Transaction, &StoreError>) -> Delivery + Send>;
@@ -31,6 +36,7 @@ struct Shared {
     records: Box<dyn Records>,
     watchers: Watchers,
     failures: AtomicU64,
+    callers: Arc<AtomicUsize>,
     /// Dropped after `records`, which tells the watchers that the files are released.
     alive: watch::Sender<()>,
 }
@@ -41,6 +47,7 @@ impl Store {
             records,
             watchers: Watchers::default(),
             failures: AtomicU64::new(0),
+            callers: Arc::default(),
             alive: watch::Sender::new(()),
         });
         let (jobs, queue) = mpsc::channel();
@@ -95,6 +102,11 @@ impl Store {
         &*self.shared.records
     }
 
+    /// For the listener to keep at the number of open connections.
+    pub fn callers(&self) -> Arc<AtomicUsize> {
+        self.shared.callers.clone()
+    }
+
     /// How many commits have failed. Rows that were read early may have gone with one.
     pub fn failures(&self) -> u64 {
         self.shared.failures.load(Ordering::SeqCst)
@@ -113,12 +125,20 @@ impl Store {
 }
 
 fn sequence(shared: &Shared, queue: &mpsc::Receiver<Job>) {
+    let mut is_behind = false;
     while let Ok(first) = queue.recv() {
+        if let callers @ CROWD.. = shared.callers.load(Ordering::Relaxed)
+            && !is_behind
+        {
+            std::thread::sleep(LONGEST_WAIT.min(WAIT_PER_CALLER.saturating_mul(callers as u32)));
+        }
+        let mut taken = 0;
         let jobs = [first].into_iter().chain(queue.try_iter()).take(MAX_GROUP);
-        if let Err(failure) = run_group(shared, jobs) {
+        if let Err(failure) = run_group(shared, jobs.inspect(|_| taken += 1)) {
             shared.failures.fetch_add(1, Ordering::SeqCst);
             refuse_until_recovered(&*shared.records, queue, failure);
         }
+        is_behind = taken == MAX_GROUP;
     }
 }
 

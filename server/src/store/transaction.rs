@@ -15,7 +15,7 @@ impl Transaction<'_> {
     pub fn get<T: Format>(&self, key: &Key<T>) -> Result<Option<T>, StoreError> {
         match self.writes.get(&key.bytes).or_else(|| self.ahead.get(&key.bytes)) {
             Some(pending) => pending.as_deref().map(decode).transpose(),
-            None => self.records.get(&key.bytes)?.as_deref().map(decode).transpose(),
+            None => self.records.get_in_turn(&key.bytes)?.as_deref().map(decode).transpose(),
         }
     }
 

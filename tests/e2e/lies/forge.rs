@@ -46,7 +46,10 @@ impl Forge {
 
     /// Says where the open epoch's checkpoint will put the object.
     pub fn map_at(&self, entry: &Entry) {
-        self.records.set(keys::touched(self.epoch(), self.object), &entry.head());
+        self.records.set(
+            keys::touched(self.identity.public.id(), self.epoch(), self.object),
+            &entry.head(),
+        );
     }
 
     /// Makes `request` the next entry, with whatever outcome and state it is given.

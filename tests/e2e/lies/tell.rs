@@ -274,7 +274,7 @@ impl Episode<'_> {
         match lie {
             Lie::LeftOutOfMap => {
                 let object = self.alice.put("scan", "x").await.unwrap().stamp().object;
-                let touched = keys::touched(forge.epoch(), object);
+                let touched = keys::touched(rig.identity.public.id(), forge.epoch(), object);
                 forge.records.rows.lock().unwrap().remove(&touched.bytes);
             }
             Lie::UntouchedRewound => {

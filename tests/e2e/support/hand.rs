@@ -36,7 +36,7 @@ pub fn seal(object_key: &Secret, plaintext: &[u8]) -> (Manifest, Vec<u8>) {
     let (data_key, len) = (Secret::generate(), plaintext.len() as u64);
     let mut padded = plaintext.to_vec();
     padded.resize(padded_len(len) as usize, 0);
-    let ciphertext = seal_part(&data_key, 0, &padded, vec![]);
+    let ciphertext = seal_part(&data_key, 0, &padded);
     let secrets = ManifestSecrets { data_key, len, metadata: Metadata::new() };
     (Manifest::seal(object_key, ContentId::of_part(&ciphertext).0, secrets), ciphertext)
 }
@@ -128,7 +128,8 @@ impl Hand {
 
     pub async fn connect(dialer: Arc<dyn Dialer>, endpoint: Endpoint) -> Self {
         let mut connection = Connection::new(dialer, endpoint, None);
-        let (description, _) = connection.exchange(&Describe, None, &[]).await.unwrap();
+        let (description, _) =
+            connection.exchange(&Describe, None, Default::default()).await.unwrap();
         let server = ServerIdentity::new(description.descriptor);
         Self { server, connection, challenge: None, wallet: vec![] }
     }
@@ -140,7 +141,7 @@ impl Hand {
         work: Option<Work>,
         attached: &[u8],
     ) -> Answer<C::Reply> {
-        match self.connection.exchange(call, work, attached).await {
+        match self.connection.exchange(call, work, attached.to_vec().into()).await {
             Ok((reply, _)) => Ok(reply),
             Err(ExchangeError::Rejected(rejection)) => Err(rejection),
             Err(lost) => Err(Rejection::Unavailable(lost.to_string())),

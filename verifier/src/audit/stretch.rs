@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use ghostor_proto::crypto::{Checked, Signed};
 use ghostor_proto::{Chain, Format, Hash, ObjectId, Receipt, Seq, ServerIdentity, Violation};
 
 use super::{Audited, EpochEnd, Failure, consistent};
@@ -78,6 +79,7 @@ impl StretchAudit {
 
     /// Takes the entries that it wants from the start of `page`, and returns how many.
     pub fn feed(&mut self, page: &[Receipt]) -> Audited<usize> {
+        let signatures = check_ahead(page);
         let mut entries = page.iter();
         let mut taken = 0;
         while let Some(seq) = self.wanted() {
@@ -85,7 +87,7 @@ impl StretchAudit {
                 Some(receipt)
                     if (receipt.claim().object(), receipt.claim().seq) == (self.object, seq) =>
                 {
-                    self.take(receipt)?;
+                    self.take(receipt, signatures.get(taken))?;
                 }
                 None if taken > 0 => break,
                 _ => return Err(Failure::Unverifiable(format!("the server withheld entry {seq}"))),
@@ -100,7 +102,7 @@ impl StretchAudit {
         self.found
     }
 
-    fn take(&mut self, receipt: &Receipt) -> Audited<()> {
+    fn take(&mut self, receipt: &Receipt, checked: Option<&Checked>) -> Audited<()> {
         let (entry, current) = (receipt.claim(), Statement::Receipt(receipt.clone()));
         let request = entry.request.claim().digest();
         // An `open` is judged by the entries that bring in each header.
@@ -113,7 +115,8 @@ impl StretchAudit {
             consistent(&self.server, &[witness, &current])?;
         }
 
-        match self.chain.as_mut().map(|chain| chain.append(entry.epoch, &entry.request)) {
+        let append = |chain: &mut Chain| chain.append_checked(entry.epoch, &entry.request, checked);
+        match self.chain.as_mut().map(append) {
             None => self.chain = Some(Chain::resume(self.server.id(), self.object, Some(entry))),
             Some(Ok(due)) if due == *entry => {}
             Some(wrong) => return self.explain(receipt, &current, wrong.err()),
@@ -161,4 +164,14 @@ impl StretchAudit {
         }
         Ok(())
     }
+}
+
+/// Checks the clients' signatures in one batch, each under the header that its own entry shows. If
+/// that fails, or was not the right header, the transition function checks them one by one.
+fn check_ahead(page: &[Receipt]) -> Vec<Checked> {
+    let claims = page.iter().map(Receipt::claim).map(|entry| {
+        Some((&entry.request, entry.request.claim().required_key(Some(entry.state.header))?))
+    });
+    let claims: Option<Vec<_>> = claims.collect();
+    claims.and_then(|claims| Signed::check_batch(&claims)).unwrap_or_default()
 }
