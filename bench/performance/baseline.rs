@@ -123,11 +123,11 @@ async fn get(server: Arc<Server>, body: Body) -> Result<Response, Rejection> {
     // A write may take the file away between the look-up and the read.
     for _ in 0..100 {
         let (acl, key) = keys(&name);
-        let look_up = move |txn: &mut Transaction| match txn.get(&acl)? {
+        let look_up = move |txn: &Transaction| match txn.get(&acl)? {
             Some(Acl(members)) if members.contains(&user) => Ok(txn.require(&key)?),
             _ => Err(Rejection::WrongKey),
         };
-        match server.store.transact(look_up).await? {
+        match server.store.look(look_up).await? {
             Content::Inline(bytes) => {
                 return Ok(Body::from([frame(&Found(bytes.len())), bytes].concat()).into_response());
             }

@@ -32,7 +32,7 @@ struct Args {
     /// Use sizes that show only that everything works
     #[arg(long)]
     tiny: bool,
-    /// How often each figure is measured [default: 5, and 3 for the slow ones]
+    /// How often each figure is measured [default: 3]
     #[arg(long, value_name = "N")]
     runs: Option<usize>,
     /// The objects on the larger server of `scale` [default: 1000000]

@@ -5,8 +5,6 @@ pub const MIB: usize = 1 << 20;
 
 pub struct Plan {
     pub runs: usize,
-    /// For what takes many seconds each time.
-    pub slow_runs: usize,
     pub loads: [Load; 2],
     pub stream_bytes: u64,
     pub header_openings: u32,
@@ -34,7 +32,7 @@ impl Plan {
             size: KIB,
             objects: pick(1000, 4),
             callers: pick(64, 4),
-            operations: pick(6000, 12),
+            operations: pick(4000, 12),
             lone_calls: pick(100, 2),
         };
         let large = Load {
@@ -42,18 +40,17 @@ impl Plan {
             size: MIB,
             objects: pick(100, 2),
             callers: pick(16, 2),
-            operations: pick(400, 4),
+            operations: pick(300, 4),
             lone_calls: pick(20, 1),
         };
         Self {
-            runs: runs.unwrap_or(pick(5, 1)),
-            slow_runs: runs.unwrap_or(pick(3, 1)),
+            runs: runs.unwrap_or(pick(3, 1)).max(1),
             loads: [small, large],
             stream_bytes: pick(1024 * MIB, 9 * MIB) as u64,
             header_openings: pick(500, 2) as u32,
-            history_calls: pick(70_000, 40),
+            history_calls: pick(50_000, 40),
             objects: objects.unwrap_or(pick(1_000_000, 200) as u64).max(100),
-            probes: pick(500, 3),
+            probes: pick(300, 3),
         }
     }
 }

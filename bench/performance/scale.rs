@@ -33,6 +33,7 @@ pub async fn run(plan: &Plan, report: &mut Report) -> Result<()> {
     for objects in [plan.objects / 10, plan.objects] {
         servers.push(Filled::with(objects, &mut table).await?);
     }
+    announce("probing");
     let touched = plan.objects as usize / 100;
     let close_row = format!("Closing an epoch of {touched}, s");
     for _ in 0..plan.runs {
@@ -86,11 +87,12 @@ pub async fn run(plan: &Plan, report: &mut Report) -> Result<()> {
 impl Filled {
     async fn with(objects: u64, table: &mut Table) -> Result<Self> {
         let (mut stage, name) = (Stage::start("")?, objects.to_string());
-        eprintln!("Storing {objects} objects");
+        announce(&format!("storing {objects} objects"));
         let owner = stage.user("owner").await?;
         let bulk = Owner::of(&owner)?;
         bulk.credit(&mut stage, objects)?;
         let handles = bulk.create(&stage, 0..objects).await?;
+        announce("closing the epoch that made them");
         table.record("Closing the epoch that made them, s", &[(&name, stage.close_epoch().await?)]);
         stage.server()?.settled_cpu_seconds().await?;
         let probe = Arc::new(stage.second_home(&owner, "probe").await?);
@@ -128,18 +130,21 @@ impl Filled {
 
     /// Touches everything, and closes that one epoch again and again in copies of the folder.
     async fn finish(&mut self, plan: &Plan, table: &mut Table) -> Result<()> {
+        announce("verifying");
         self.stage.verify("probe").await?;
+        announce(&format!("touching all {} objects", self.name));
         bulk::touch(&self.stage, &self.handles).await?;
         let (name, data, kept) = (self.name.clone(), self.stage.data(), self.stage.path("kept"));
         let peak = self.stage.server()?.peak_megabytes()?;
         table.record("Highest memory until then, MB", &[(&name, peak)]);
-        for _ in 0..plan.slow_runs {
+        announce("restarting, and closing that epoch");
+        for _ in 0..plan.runs {
             table.record("Ready after a kill, s", &[(&name, self.stage.restart()?)]);
         }
         self.stage.server()?.settled_cpu_seconds().await?;
         self.stage.stop()?;
         std::fs::rename(&data, &kept)?;
-        for _ in 0..plan.slow_runs {
+        for _ in 0..plan.runs {
             self.stage.stop()?;
             measure(Command::new("rm").arg("-rf").arg(&data))?;
             measure(Command::new("cp").arg("-a").args([&kept, &data]))?;
@@ -156,6 +161,7 @@ impl Filled {
 /// objects and in one that starts with none.
 async fn full_home(plan: &Plan, server: &Filled, report: &mut Report) -> Result<()> {
     let Filled { stage, name, owner, handles, .. } = server;
+    announce("filling a home");
     let read_lane = async |lane: usize| {
         for number in (lane..handles.len()).step_by(plan.loads[0].callers) {
             owner.stat(&number.to_string()).await?;
@@ -183,4 +189,8 @@ async fn full_home(plan: &Plan, server: &Filled, report: &mut Report) -> Result<
     report.aim(&what, &table, [row, "Ratio"], AtMost(1.5))?;
     report.tables.push(table);
     Ok(())
+}
+
+fn announce(step: &str) {
+    eprintln!("{} {step}", humantime::format_rfc3339_seconds(std::time::SystemTime::now()));
 }

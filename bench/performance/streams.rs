@@ -30,7 +30,7 @@ pub async fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         measure(Command::new("cmp").args([&input, &output]))?;
         anyhow::Ok(std::fs::remove_file(&output)?)
     };
-    for run in 0..plan.slow_runs {
+    for run in 0..plan.runs {
         // Afresh, or Tahoe-LAFS would find that it has the file already.
         let disk = write_noise(&input, plan.stream_bytes)?;
         user.fetch_tokens(plan.stream_bytes.div_ceil(64 << 20)).await?;

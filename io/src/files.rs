@@ -55,9 +55,9 @@ pub fn install(draft: NamedTempFile, path: &Path) -> io::Result<()> {
     sync_parent(path)
 }
 
-/// Has the disk begin on what was written, so that a later sync has little left to wait for. What
-/// is on the disk already leaves the cache.
-pub fn start_writing_back(file: &File) {
+/// Drops from the page cache what is on the disk already, and has the disk begin on the rest, so
+/// that a later sync has little left to wait for.
+pub fn evict(file: &File) {
     #[cfg(target_os = "linux")]
     let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
 }

@@ -79,13 +79,13 @@ pub struct Installed {
 /// opens could be the work of a reader and the server together.
 #[derive(Clone, Debug)]
 pub struct CheckedManifest {
-    manifest: Manifest,
+    installed: Installed,
     digest: Hash,
 }
 
 impl CheckedManifest {
     pub fn new(installed: Installed, header: &CheckedHeader) -> Result<Self, ManifestError> {
-        let Installed { manifest, request } = installed;
+        let Installed { manifest, request } = &installed;
         let (claim, current) = (request.claim(), header.summary());
         // Every change of header re-seals the manifest, so the installer names the current header.
         let (key, under) = match &claim.operation {
@@ -100,7 +100,12 @@ impl CheckedManifest {
             return Err(ManifestError::NotInstalled);
         }
         manifest.check_shape()?;
-        Ok(Self { manifest, digest })
+        Ok(Self { installed, digest })
+    }
+
+    /// Whether this came of checking exactly that.
+    pub fn is(&self, installed: &Installed) -> bool {
+        self.installed == *installed
     }
 
     pub fn digest(&self) -> Hash {
@@ -108,12 +113,12 @@ impl CheckedManifest {
     }
 
     pub fn content(&self) -> ContentId {
-        self.manifest.content
+        self.installed.manifest.content
     }
 
     pub fn open(&self, object_key: &Secret) -> Result<ManifestSecrets, ManifestError> {
         object_key
-            .open(&self.manifest.sealed_secrets)
+            .open(&self.installed.manifest.sealed_secrets)
             .and_then(|plain| PaddedSecrets::decode(&plain).ok())
             .map(|padded| padded.secrets)
             .filter(|secrets| padded_len(secrets.len) == self.content().padded_len())

@@ -190,3 +190,17 @@ fn newer_formats_are_refused_clearly() {
     bump(cluster.path("data/server.key"));
     assert!(cluster.try_restart().unwrap_err().contains("format version 2"));
 }
+
+#[test]
+fn bench_measures_a_server_with_a_user_of_its_own() {
+    let cluster = Cluster::with_settings("epoch = '1s'");
+    let (nobody, address) = (cluster.home("unused"), cluster.address.to_string());
+    let sizes = ["--objects", "3", "--operations", "6", "--callers", "2", "--runs", "2", "--wait"];
+    let report = nobody.json(&[&["bench", &address], &sizes[..]].concat());
+    assert_eq!(report["verdict"], "verified");
+    let rows = report["table"]["rows"].as_array().unwrap();
+    assert_eq!((rows.len(), &rows[4]["name"]), (8, &"YCSB A".into()));
+    assert_eq!(rows[4]["figures"]["Calls/s"]["runs"], 2);
+    assert!(!nobody.home.exists());
+    nobody.run(&["bench", &address, "--size", "3"]).fails_with("--size");
+}

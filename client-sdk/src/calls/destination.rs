@@ -60,7 +60,7 @@ impl Destination {
         let write = move || {
             chunks.iter().try_for_each(|chunk| file.write_all(chunk))?;
             if chunks.len() == CHUNKS_PER_WRITE {
-                files::start_writing_back(&file);
+                files::evict(&file);
             }
             Ok(file)
         };

@@ -89,7 +89,8 @@ impl Call {
             let (Some(installed), Some(header)) = (entered.manifest.take(), view.header) else {
                 continue;
             };
-            let manifest = checked(installed, Some(&header))?;
+            let known = view.manifest.filter(|known| known.is(&installed));
+            let manifest = known.map_or_else(|| checked(installed, Some(&header)), Ok)?;
             if entered.entry.state.manifest != Some(manifest.digest()) {
                 return Err(Error::bad_reply("the manifest is not the one that the receipt names"));
             }

@@ -1,6 +1,7 @@
 use super::*;
 use crate::Ticket;
 use crate::crypto::SigningKey;
+use crate::{Format, HeaderSummary};
 
 const SERVER: ServerId = ServerId(Hash([1; 32]));
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use ghostor_io::{blocking, files};
+use ghostor_proto::content::PART_BYTES;
 
 use super::{BlobId, Blobs};
 
@@ -49,6 +50,10 @@ impl Blobs for FileBlobs {
             let mut file = files::open_private(&path)?;
             pieces.iter().try_for_each(|piece| file.write_all(piece))?;
             file.sync_all()?;
+            // Part of something large, which would push all else out of the cache.
+            if pieces.iter().map(Bytes::len).sum::<usize>() > PART_BYTES {
+                files::evict(&file);
+            }
             files::sync_parent(&path)
         })
         .await;

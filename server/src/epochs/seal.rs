@@ -1,11 +1,12 @@
 //! Builds an ended epoch's map and checkpoint. Nothing writes to that epoch's rows any more, so
 //! this runs beside the requests of the next one.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use ghostor_io::blocking;
 use ghostor_proto::map::{Map, Nodes};
-use ghostor_proto::{Checkpoint, Epoch, Format, Hash, Head};
+use ghostor_proto::{Checkpoint, Epoch, Format, Hash, Head, ObjectId};
 
 use crate::node::{Node, now};
 use crate::store::rows::{Calendar, MapNode, Sealed, StaleNodes};
@@ -13,13 +14,32 @@ use crate::store::{Key, Store, StoreError, Transaction, keys};
 use crate::upkeep::Shredder;
 
 /// Objects mapped in one step, which bounds memory and each step's turn at the store.
-const SLICE: usize = 10_000;
+const SLICE: usize = 2000;
 
 pub struct StoredNodes<'a>(pub &'a Store);
 
 impl Nodes for StoredNodes<'_> {
     fn node(&self, key: &[u8]) -> anyhow::Result<Option<Vec<u8>>> {
         Ok(self.0.settled(&keys::map_node(key))?.map(|node| node.0))
+    }
+}
+
+/// What mapping some of an epoch's objects has changed.
+struct Slice {
+    heads: Vec<(ObjectId, Head)>,
+    nodes: HashMap<Vec<u8>, Vec<u8>>,
+    stale: StaleNodes,
+}
+
+/// The stored nodes, and those of a slice that is on its way to them.
+struct WithSlice<'a>(StoredNodes<'a>, Option<&'a Slice>);
+
+impl Nodes for WithSlice<'_> {
+    fn node(&self, key: &[u8]) -> anyhow::Result<Option<Vec<u8>>> {
+        match self.1.and_then(|slice| slice.nodes.get(key)) {
+            Some(node) => Ok(Some(node.clone())),
+            None => self.0.node(key),
+        }
     }
 }
 
@@ -48,11 +68,20 @@ impl Node {
     async fn seal(self: &Arc<Self>, epoch: Epoch) -> Result<(), StoreError> {
         let before = keys::sealed(Epoch(epoch.0 - 1));
         let previous = self.store.transact(move |txn| txn.require(&before)).await?;
-        let (mut map, mut slice) = (previous.map, 0);
+        let (mut map, mut slices) = (previous.map, 0);
         let mut touched = self.pages(keys::touched_in(epoch..epoch.next()), SLICE);
-        while let Some(rows) = touched.next().await? {
-            map = self.map_slice(epoch, slice, map, rows).await?;
-            slice += 1;
+        let mut unstored: Option<Arc<Slice>> = None;
+        loop {
+            // One slice is stored while the next is worked out.
+            let next = async {
+                let Some(rows) = touched.next().await? else { return Ok(None) };
+                let (node, before) = (self.clone(), unstored.clone());
+                blocking(move || node.map_slice(map, rows, before.as_deref()).map(Some)).await
+            };
+            let (next, stored) =
+                tokio::join!(next, self.store_slice(epoch, slices, unstored.clone()));
+            let Some((updated, slice)) = stored.and(next)? else { break };
+            (map, unstored, slices) = (updated, Some(Arc::new(slice)), slices + 1);
         }
         let sealed = self.checkpoint(epoch, previous.checkpoint.claim().digest(), map);
         let record = move |txn: &mut Transaction| {
@@ -66,29 +95,37 @@ impl Node {
         Ok(())
     }
 
-    async fn map_slice(
-        self: &Arc<Self>,
-        epoch: Epoch,
-        slice: u64,
+    fn map_slice(
+        &self,
         map: Map,
         touched: Vec<(Key<Head>, Head)>,
-    ) -> Result<Map, StoreError> {
+        before: Option<&Slice>,
+    ) -> Result<(Map, Slice), StoreError> {
         let heads = touched.iter().map(|(key, head)| Ok((keys::object_at_end(key)?, *head)));
         let heads = heads.collect::<Result<Vec<_>, StoreError>>()?;
-        let node = self.clone();
-        let update = move || (map.update(&StoredNodes(&node.store), node.id(), &heads), heads);
-        let (updated, heads) = blocking(update).await;
-        let (map, nodes) = updated.map_err(StoreError::new)?;
+        let nodes = WithSlice(StoredNodes(&self.store), before);
+        let (map, changes) = map.update(&nodes, self.id(), &heads).map_err(StoreError::new)?;
+        let (nodes, stale) = (changes.new.into_iter().collect(), StaleNodes(changes.stale));
+        Ok((map, Slice { heads, nodes, stale }))
+    }
+
+    async fn store_slice(
+        &self,
+        epoch: Epoch,
+        number: u64,
+        slice: Option<Arc<Slice>>,
+    ) -> Result<(), StoreError> {
+        let Some(slice) = slice else { return Ok(()) };
         let record = move |txn: &mut Transaction| {
-            txn.put(keys::stale_nodes(epoch, slice), &StaleNodes(nodes.stale));
-            nodes
-                .new
-                .into_iter()
-                .for_each(|(key, node)| txn.put(keys::map_node(&key), &MapNode(node)));
-            heads.iter().for_each(|(object, head)| txn.put(keys::mapped(*object, epoch), head));
-            Ok::<_, StoreError>(())
+            txn.put(keys::stale_nodes(epoch, number), &slice.stale);
+            for (key, node) in &slice.nodes {
+                txn.put(keys::map_node(key), &MapNode(node.clone()));
+            }
+            for (object, head) in &slice.heads {
+                txn.put(keys::mapped(*object, epoch), head);
+            }
+            Ok(())
         };
-        self.store.transact(record).await?;
-        Ok(map)
+        self.store.transact(record).await
     }
 }

@@ -24,7 +24,7 @@ use crate::store::{StoreError, Transaction, keys};
 impl Node {
     pub(crate) async fn open_object(self: Arc<Self>, call: Open) -> Result<OpenReply, Rejection> {
         let (server, object) = (self.id(), call.object);
-        let snapshot = move |txn: &mut Transaction| {
+        let snapshot = move |txn: &Transaction| {
             let last = last_entry(txn, object)?;
             let state = last.as_ref().map(|entry| entry.state);
             let epoch = txn.require(&keys::calendar())?.open;
@@ -36,7 +36,7 @@ impl Node {
             let credit = txn.get(&keys::account(object))?.unwrap_or_default().credit;
             Ok::<_, StoreError>((opened, header, manifest, state, credit))
         };
-        let (opened, header, manifest, state, credit) = self.store.transact(snapshot).await?;
+        let (opened, header, manifest, state, credit) = self.store.look(snapshot).await?;
         Ok(OpenReply {
             statement: self.statements.sign(
                 &self.identity.signing,

@@ -1,12 +1,13 @@
 //! The rows that transactions have lately read or written. A call reads most of its rows twice, and
 //! a look-up in the store costs ten times one here.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
-use super::Batch;
+use super::{Batch, Records, Row, StoreError};
 
 const BYTES: u64 = 12 << 20;
 const OVERHEAD_PER_ROW: usize = 128;
@@ -54,4 +55,29 @@ impl RowCache {
             }
         }
     }
+}
+
+/// Records that fail wherever they would have to wait.
+pub struct OnlyCached<'a>(pub &'a dyn Records);
+
+impl Records for OnlyCached<'_> {
+    fn get_in_turn(&self, key: &[u8]) -> Result<Value, StoreError> {
+        self.0.get_cached(key).ok_or_else(not_cached)
+    }
+
+    fn get(&self, _: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+        Err(not_cached())
+    }
+
+    fn scan(&self, _: Range<Vec<u8>>, _: usize) -> Result<Vec<Row>, StoreError> {
+        Err(not_cached())
+    }
+
+    fn commit(&self, _: Batch) -> Result<(), StoreError> {
+        Err(not_cached())
+    }
+}
+
+fn not_cached() -> StoreError {
+    StoreError::new("the row is not in the cache")
 }

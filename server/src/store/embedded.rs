@@ -51,6 +51,10 @@ impl Records for Embedded {
         Ok(value)
     }
 
+    fn get_cached(&self, key: &[u8]) -> Option<Value> {
+        self.cache.try_lock().ok()?.get(key)
+    }
+
     fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Row>, StoreError> {
         self.with(|records| records.scan(range, limit))
     }

@@ -1,13 +1,20 @@
 use std::ops::Range;
 use std::path::Path;
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use fjall::config::{CompressionPolicy, PartitioningPolicy};
+use fjall::{
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
+};
 
 use super::{Batch, Records, Row, StoreError};
 
-const CACHE_BYTES: u64 = 16 << 20;
+const CACHE_BYTES: u64 = 32 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 const OPEN_FILES: usize = 256;
+/// The first of them spins for as long as all the others are compacting, so there must be some to spare.
+const WORKERS: usize = 4;
+/// Larger values are kept apart from their keys, so that compaction does not copy them again and again.
+const SEPARATE_FROM_BYTES: u32 = 512;
 
 pub struct Fjall {
     rows: Keyspace,
@@ -19,13 +26,28 @@ impl Fjall {
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_cached_files(Some(OPEN_FILES))
+            .worker_threads(WORKERS)
+            // Ciphertext and hashes do not compress.
+            .journal_compression(CompressionType::None)
             .open()?;
-        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let rows = database.keyspace("records", options)?;
         // A killed process may have left rows that are only in the page cache.
         database.persist(PersistMode::SyncAll)?;
         Ok(Self { rows, database })
     }
+}
+
+fn options() -> KeyspaceCreateOptions {
+    let apart = KvSeparationOptions::default()
+        .separation_threshold(SEPARATE_FROM_BYTES)
+        .compression(CompressionType::None);
+    KeyspaceCreateOptions::default()
+        .max_memtable_size(MEMTABLE_BYTES)
+        .with_kv_separation(Some(apart))
+        .data_block_compression_policy(CompressionPolicy::all(CompressionType::None))
+        // In small pieces, or one look-up would push most of the cache out to load a filter.
+        .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+        .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
 }
 
 impl Records for Fjall {

@@ -192,6 +192,6 @@ pub fn all_garbage() -> Range<Key<Garbage>> {
     table(b'g')
 }
 
-pub fn garbage_due(now: u64) -> Range<Key<Garbage>> {
-    key(b'g', &[])..key(b'g', &[&be(now.saturating_add(1))])
+pub fn garbage_due(from: u64, through: u64) -> Range<Key<Garbage>> {
+    key(b'g', &[&be(from)])..key(b'g', &[&be(through.saturating_add(1))])
 }

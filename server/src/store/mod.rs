@@ -41,6 +41,11 @@ pub trait Records: Send + Sync {
         Ok(self.get(key)?.map(Arc::from))
     }
 
+    /// What [`Self::get_in_turn`] would give, if that is known without waiting.
+    fn get_cached(&self, _key: &[u8]) -> Option<Option<Arc<[u8]>>> {
+        None
+    }
+
     /// The first `limit` rows in `range`, in byte order.
     fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Row>, StoreError>;
 

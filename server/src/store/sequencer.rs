@@ -5,12 +5,13 @@
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, PoisonError, RwLock, mpsc};
 use std::time::{Duration, Instant};
 
 use ghostor_proto::Format;
 use tokio::sync::{oneshot, watch};
 
+use super::cache::OnlyCached;
 use super::changes::Watchers;
 use super::transaction::decode;
 use super::{Batch, Changes, Key, Records, StoreError, Transaction};
@@ -34,6 +35,8 @@ pub struct Store {
 
 struct Shared {
     records: Box<dyn Records>,
+    /// Written for as long as anything in `records` may not be durable.
+    turn: RwLock<()>,
     watchers: Watchers,
     failures: AtomicU64,
     callers: Arc<AtomicUsize>,
@@ -45,6 +48,7 @@ impl Store {
     pub fn start(records: Box<dyn Records>) -> io::Result<Self> {
         let shared = Arc::new(Shared {
             records,
+            turn: RwLock::default(),
             watchers: Watchers::default(),
             failures: AtomicU64::new(0),
             callers: Arc::default(),
@@ -76,6 +80,26 @@ impl Store {
         drop(queued);
         let stopped = |_| StoreError::new("the records are closed");
         delivered.await.map_err(stopped)??
+    }
+
+    /// Like [`Self::transact`], for a job that only reads. Between two groups all is durable, so if
+    /// the cache has its rows it runs at once, on the caller's thread.
+    pub async fn look<T, E>(
+        &self,
+        job: impl Fn(&Transaction) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        if let Ok(_between_groups) = self.shared.turn.try_read() {
+            let records = &OnlyCached(&*self.shared.records);
+            let transaction = Transaction { records, ahead: &Batch::new(), writes: Batch::new() };
+            if let Ok(seen) = job(&transaction) {
+                return Ok(seen);
+            }
+        }
+        self.transact(move |txn| job(txn)).await
     }
 
     /// Reads without waiting for a turn, and blocks. The row may not be durable yet, so this is
@@ -132,6 +156,7 @@ fn sequence(shared: &Shared, queue: &mpsc::Receiver<Job>) {
         {
             std::thread::sleep(LONGEST_WAIT.min(WAIT_PER_CALLER.saturating_mul(callers as u32)));
         }
+        let _turn = shared.turn.write().unwrap_or_else(PoisonError::into_inner);
         let mut taken = 0;
         let jobs = [first].into_iter().chain(queue.try_iter()).take(MAX_GROUP);
         if let Err(failure) = run_group(shared, jobs.inspect(|_| taken += 1)) {
@@ -209,6 +234,10 @@ mod tests {
             Ok(None)
         }
 
+        fn get_cached(&self, _: &[u8]) -> Option<Option<Arc<[u8]>>> {
+            Some(None)
+        }
+
         fn scan(&self, _: Range<Vec<u8>>, _: usize) -> Result<Vec<Row>, StoreError> {
             Ok(Vec::new())
         }
@@ -240,6 +269,8 @@ mod tests {
 
         assert!(first.now_or_never().is_none());
         assert_eq!(commits.recv().await, Some(1));
+        let look = || store.look(|txn| txn.get(&keys::calendar()));
+        assert!(look().now_or_never().is_none(), "a look must not see a commit under way");
         for waiting in [&mut *first, second, failing, third] {
             assert!(waiting.now_or_never().is_none());
         }
@@ -254,5 +285,6 @@ mod tests {
         finish.send(Err(StoreError::new("disk full"))).unwrap();
         assert!(lost.await.unwrap_err().to_string().contains("disk full"));
         assert!(store.transact(|_| Ok::<_, StoreError>(())).await.is_err());
+        assert!(look().await.is_err());
     }
 }

@@ -20,13 +20,25 @@ pub fn drop_parts(txn: &mut Transaction, parts: &[Part]) {
 }
 
 impl Node {
-    pub(super) async fn collect_due(self: &Arc<Self>) -> Result<(), StoreError> {
+    /// Nothing is left that was due before `from`. Returns the time before which that holds now.
+    /// Starting there spares a walk over every row that the store has deleted and not yet dropped.
+    pub(super) async fn collect_due(self: &Arc<Self>, mut from: u64) -> Result<u64, StoreError> {
         loop {
-            let now = now();
-            let due = self.scan(keys::garbage_due(now), ROWS_PER_ROUND).await?;
-            if due.is_empty() {
-                return Ok(());
+            // Read in turn, so that every job which has seen an earlier time is committed.
+            let now = self.store.transact(|_| Ok::<_, StoreError>(now())).await?;
+            if !self.collect_between(from, now).await? {
+                return Ok(now);
             }
+            from = now;
+        }
+    }
+
+    /// Returns whether there was any, which may have made more that is due `now`.
+    async fn collect_between(self: &Arc<Self>, from: u64, now: u64) -> Result<bool, StoreError> {
+        let mut pages = self.pages(keys::garbage_due(from, now), ROWS_PER_ROUND);
+        let mut has_found_any = false;
+        while let Some(due) = pages.next().await? {
+            has_found_any = true;
             let node = self.clone();
             let retire_all = move |txn: &mut Transaction| {
                 let retired = due.into_iter().map(|(key, _)| node.retire(txn, key, now));
@@ -34,6 +46,9 @@ impl Node {
             };
             // Files go only after the transaction, when the rows that free them are durable.
             let doomed = self.store.transact(retire_all).await?;
+            if doomed.is_empty() {
+                continue;
+            }
             for blob in doomed.iter().flat_map(|(_, blobs)| blobs) {
                 // One stuck file must not hold up the rest. The sweep for orphans comes back to it.
                 if let Err(error) = self.blobs.delete(*blob).await {
@@ -46,6 +61,7 @@ impl Node {
             };
             self.store.transact(forget).await?;
         }
+        Ok(has_found_any)
     }
 
     /// Deals with one row of garbage, or returns it with the blobs to delete first.

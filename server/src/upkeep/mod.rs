@@ -7,7 +7,7 @@ mod prune;
 mod shredder;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use garbage::drop_parts;
 pub use shredder::Shredder;
@@ -16,12 +16,18 @@ use crate::node::Node;
 use crate::store::StoreError;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(24 * 3600);
+const RESCAN_EVERY: Duration = Duration::from_secs(3600);
 
 impl Node {
     /// Clears away all that is due.
     pub async fn collect_garbage(self: &Arc<Self>) -> Result<(), StoreError> {
+        self.collect_from(0).await.map(drop)
+    }
+
+    async fn collect_from(self: &Arc<Self>, from: u64) -> Result<u64, StoreError> {
         let _alone = self.upkeep.write().await;
-        self.collect_due().await.and(self.prune().await)
+        let reached = self.collect_due(from).await;
+        self.prune().await.and(reached)
     }
 }
 
@@ -29,9 +35,14 @@ pub async fn keep_collecting(node: Arc<Node>) {
     let shortest = node.settings.grace.min(node.settings.staging_expiry);
     let pause = shortest.clamp(Duration::from_millis(100), Duration::from_secs(30));
     let mut published = node.epochs.watch_published();
+    let (mut from, mut from_the_start) = (0, Instant::now());
     loop {
-        let trouble =
-            node.collect_garbage().await.err().map(|e| format!("cannot collect garbage: {e}"));
+        // A clock that was set back may have filed garbage behind that point.
+        if from_the_start.elapsed() > RESCAN_EVERY {
+            (from, from_the_start) = (0, Instant::now());
+        }
+        let collected = node.collect_from(from).await.map(|reached| from = reached);
+        let trouble = collected.err().map(|error| format!("cannot collect garbage: {error}"));
         trouble.iter().for_each(crate::store::log_seldom);
         node.monitor.upkeep_trouble.send_replace(trouble);
         let _ = tokio::time::timeout(pause, published.changed()).await;
