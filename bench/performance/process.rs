@@ -10,8 +10,8 @@ use rustix::process::{Pid, Signal, kill_process};
 
 /// `/proc` counts in these on every architecture.
 const TICK_SECONDS: f64 = 0.01;
-/// Longer than the grace period that the benchmark gives replaced content.
-const QUIET: Duration = Duration::from_millis(450);
+/// Longer than replaced content waits to be collected: its grace period, twice at worst.
+const QUIET: Duration = Duration::from_millis(850);
 
 /// A process that is killed when this is dropped.
 pub struct Service(Child);

@@ -12,8 +12,7 @@ use tempfile::TempDir;
 
 use crate::process::Service;
 
-/// The least proof of work, epochs that end on demand, and garbage that is collected in time to be
-/// counted. All else is the default.
+/// The least proof of work, and epochs that end on demand. All else is the default.
 const SETTINGS: &str = "work_bits = 0\ntoken_work_bits = 0\ncalm_calls_per_second = 1000000000\n\
     epoch = '1day'\n";
 

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ghostor_io::{BodyReader, Connection, DialError, ExchangeError, blocking, cores, in_parallel};
+use ghostor_io::{BodyReader, Connection, DialError, ExchangeError, blocking, in_parallel};
 use ghostor_proto::Rejection;
 use ghostor_proto::wire::Call;
 use ghostor_proto::work::{Challenge, Puzzle, Work};
@@ -18,9 +18,10 @@ const MAX_CHALLENGES_IN_A_ROW: u32 = 8;
 const HASHES_PER_SLICE: u64 = 1 << 19;
 const HASHES_PER_STEP: u64 = 1 << 10;
 /// Below the first, a puzzle takes less time than handing it to a thread; below the second, less
-/// than starting more of them.
+/// than starting another. There are never more than two, or the time taken would show the server
+/// how many cores this client has.
 const BITS_FOR_A_THREAD: u8 = 8;
-const BITS_FOR_ALL_CORES: u8 = 16;
+const BITS_FOR_TWO: u8 = 16;
 
 /// The ciphertext after a reply.
 pub type Body = BodyReader<Incoming>;
@@ -114,10 +115,8 @@ impl Line {
             let puzzle = puzzle.clone();
             let solved = match bits {
                 ..BITS_FOR_A_THREAD => try_slice(&puzzle, 1),
-                BITS_FOR_A_THREAD..BITS_FOR_ALL_CORES => {
-                    blocking(move || try_slice(&puzzle, 1)).await
-                }
-                _ => blocking(move || try_slice(&puzzle, cores())).await,
+                BITS_FOR_A_THREAD..BITS_FOR_TWO => blocking(move || try_slice(&puzzle, 1)).await,
+                _ => blocking(move || try_slice(&puzzle, 2)).await,
             };
             if solved.is_some() {
                 return Ok(solved);
@@ -126,7 +125,7 @@ impl Line {
     }
 }
 
-/// Each thread starts anywhere, so the counter does not show how many there are.
+/// Each thread starts anywhere, so the counter does not show which one found it.
 fn try_slice(puzzle: &Puzzle, threads: usize) -> Option<Work> {
     let found = OnceLock::new();
     let search = |_| {

@@ -1,9 +1,8 @@
-//! Group commit for a home: calls that end together share one sync. Whichever gets the connection
-//! runs every change that is waiting.
+//! Group commit for a home: calls that end together share one sync. The committing is left to a
+//! thread, so that a call which is dropped, or no longer polled, holds up no other.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use ghostor_io::blocking;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 use tokio::sync::oneshot;
 
@@ -17,14 +16,34 @@ struct Made {
     deliver: Box<dyn FnOnce(Result<(), String>)>,
 }
 
-pub struct Writer {
-    connection: Arc<tokio::sync::Mutex<Connection>>,
-    waiting: Arc<Mutex<Vec<Change>>>,
+pub struct Writer(Arc<Shared>);
+
+struct Shared {
+    connection: Mutex<Connection>,
+    /// Whenever there are any, a [`Turn`] is on its way to them.
+    waiting: Mutex<Vec<Change>>,
+}
+
+/// It does its work when it is dropped, so that even a runtime that shuts down strands no change.
+struct Turn(Option<Arc<Shared>>);
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let Some(shared) = self.0.take() else { return };
+        let deliver = {
+            let mut connection = lock(&shared.connection);
+            let changes = std::mem::take(&mut *lock(&shared.waiting));
+            commit(&mut connection, changes)
+        };
+        // First, so that a caller who then drops its home has closed the file.
+        drop(shared);
+        deliver();
+    }
 }
 
 impl Writer {
     pub fn new(connection: Connection) -> Self {
-        Self { connection: Arc::new(connection.into()), waiting: Arc::default() }
+        Self(Arc::new(Shared { connection: connection.into(), waiting: Mutex::default() }))
     }
 
     /// `change` is durable when this returns `Ok`. If it fails, it alone is undone.
@@ -32,7 +51,7 @@ impl Writer {
         &self,
         change: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, String> {
-        let (deliver, mut delivered) = oneshot::channel();
+        let (deliver, delivered) = oneshot::channel();
         let change: Change = Box::new(move |db| {
             let result = db.map_err(String::from).and_then(|db| change(db).map_err(text));
             let failure = result.as_ref().err().cloned();
@@ -41,25 +60,25 @@ impl Writer {
             };
             Made { failure, deliver: Box::new(deliver) }
         });
-        self.waiting.lock().unwrap_or_else(PoisonError::into_inner).push(change);
-        let outcome = tokio::select! {
-            biased;
-            outcome = &mut delivered => outcome,
-            mut connection = self.connection.clone().lock_owned() => {
-                let waiting = self.waiting.clone();
-                blocking(move || commit_waiting(&mut connection, &waiting)).await;
-                delivered.await
-            }
+        let is_first = {
+            let mut waiting = lock(&self.0.waiting);
+            waiting.push(change);
+            waiting.len() == 1
         };
-        outcome.map_err(text)?
+        if is_first {
+            let turn = Turn(Some(self.0.clone()));
+            tokio::task::spawn_blocking(move || drop(turn));
+        }
+        delivered.await.map_err(text)?
     }
 }
 
-fn commit_waiting(connection: &mut Connection, waiting: &Mutex<Vec<Change>>) {
-    let changes = std::mem::take(&mut *waiting.lock().unwrap_or_else(PoisonError::into_inner));
-    if changes.is_empty() {
-        return;
-    }
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Returns what hands out the results.
+fn commit(connection: &mut Connection, changes: Vec<Change>) -> impl FnOnce() + use<> {
     let mut group =
         connection.transaction_with_behavior(TransactionBehavior::Immediate).map_err(text);
     let mut deliveries = Vec::new();
@@ -74,7 +93,7 @@ fn commit_waiting(connection: &mut Connection, waiting: &Mutex<Vec<Change>>) {
         deliveries.push(deliver);
     }
     let committed = group.and_then(|db| db.commit().map_err(text));
-    deliveries.into_iter().for_each(|deliver| deliver(committed.clone()));
+    move || deliveries.into_iter().for_each(|deliver| deliver(committed.clone()))
 }
 
 fn text(error: impl ToString) -> String {
@@ -92,14 +111,26 @@ mod tests {
         let connection = Connection::open_in_memory().unwrap();
         connection.execute_batch("CREATE TABLE t (n UNIQUE); INSERT INTO t VALUES (0)").unwrap();
         let writer = Writer::new(connection);
-        let busy = writer.connection.lock().await;
         let mut writes = scripts.map(|sql| writer.write(move |db| db.execute_batch(sql)).boxed());
-        assert!(writes.iter_mut().all(|write| write.now_or_never().is_none()));
-        drop(busy);
+        {
+            let _busy = lock(&writer.0.connection);
+            assert!(writes.iter_mut().all(|write| write.now_or_never().is_none()));
+        }
         let results = futures_util::future::join_all(writes).await;
         let all =
             |db: &Transaction| db.query_row("SELECT group_concat(n) FROM t", [], |r| r.get(0));
         (results.iter().map(Result::is_ok).collect(), writer.write(all).await.unwrap())
+    }
+
+    #[tokio::test]
+    async fn a_change_that_is_given_up_is_made_and_holds_up_no_other() {
+        let writer = Writer::new(Connection::open_in_memory().unwrap());
+        let mut frozen = writer.write(|db| db.execute_batch("CREATE TABLE t (n)")).boxed();
+        {
+            let _busy = lock(&writer.0.connection);
+            assert!((&mut frozen).now_or_never().is_none());
+        }
+        assert_eq!(writer.write(|db| db.execute("INSERT INTO t VALUES (1)", [])).await, Ok(1));
     }
 
     #[tokio::test]

@@ -1,4 +1,4 @@
-//! Ed25519 over the hash of a canonical encoding, always checked with `verify_strict`.
+//! Ed25519 over the hash of a canonical encoding. Only `verify_strict` admits or accuses.
 
 use std::collections::HashMap;
 use std::{fmt, io};
