@@ -5,6 +5,8 @@ COPY . .
 RUN cargo install --locked --path . --root /built
 
 FROM debian:bookworm-slim
+# For a chain's https endpoint.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /built/bin/ghostor /usr/local/bin/
 RUN useradd --system --uid 7400 ghostor && install -d -o ghostor -m 700 /data
 USER ghostor

@@ -67,6 +67,13 @@ pub fn tell(message: &str) {
     }
 }
 
+/// An amount in a chain's own coin, as wallets show it.
+pub fn coins(wei: u128) -> String {
+    const WEI_PER_COIN: u128 = 10u128.pow(18);
+    let exact = format!("{}.{:018}", wei / WEI_PER_COIN, wei % WEI_PER_COIN);
+    exact.trim_end_matches('0').trim_end_matches('.').into()
+}
+
 /// JSON escapes only the ASCII controls by itself.
 fn inert_json(value: &Value) -> String {
     let escape = |c: char| match Inert::must_escape(c) {

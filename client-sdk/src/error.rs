@@ -2,6 +2,7 @@ use std::io;
 use std::path::PathBuf;
 
 use ghostor_ledger::LedgerError;
+use ghostor_proto::payment::PaymentProblem;
 use ghostor_proto::text::Inert;
 use ghostor_proto::{Endpoint, ParseError, Rejection, ServerId, Version};
 
@@ -86,6 +87,14 @@ pub enum Error {
     /// The server turned the call down.
     #[error("the server turned the call down: {0}")]
     Rejected(Rejection),
+    /// A payment got no tokens. If it was made, the same call can still claim them.
+    #[error(transparent)]
+    Payment(#[from] PaymentProblem),
+    /// The wallet has too few tokens, and the server gives none for work.
+    #[error(
+        "the wallet has too few tokens, and this server gives none for work; see `ghostor tokens --help`"
+    )]
+    NoTokens,
     /// The server asks for more proof of work than this home allows.
     #[error("the server asks for {bits} bits of work, over this home's `max_work_bits`; try later")]
     WorkTooHard {

@@ -30,6 +30,7 @@ mod error;
 mod home;
 mod linkability;
 mod options;
+mod paying;
 mod results;
 mod transport;
 mod user;
@@ -37,12 +38,14 @@ mod user;
 pub use calls::Download;
 pub use error::Error;
 pub use ghostor_io::Ipv6Prefix;
+pub use ghostor_proto::payment::{Membership, PaymentProblem, Voucher};
 pub use ghostor_proto::{
-    Access, Address, Endpoint, Epoch, Link, Metadata, ObjectId, ParseError, Rejection, ServerId,
-    UserId, Version,
+    Access, Address, Endpoint, Epoch, Link, Metadata, ObjectId, ParseError, Price, Rejection,
+    ServerId, UserId, Version,
 };
 pub use linkability::Linkability;
 pub use options::{GetOptions, InitOptions, Options, PutOptions};
+pub use paying::{PaymentRequest, Prices, UnfinishedOrder};
 pub use results::{Listing, Object, ObjectInfo, Stamp, Stamped, Verdict, Written};
 pub use user::User;
 

@@ -94,6 +94,7 @@ impl Line {
         }
         let endpoint = self.connection.endpoint().clone();
         Err(match error {
+            ExchangeError::Rejected(Rejection::Payment(problem)) => Error::Payment(problem),
             ExchangeError::Rejected(rejection) => Error::Rejected(rejection),
             ExchangeError::Garbled(problem) => Error::BadReply(problem),
             ExchangeError::Dial(DialError::Proxy { proxy, cause }) => Error::Proxy { proxy, cause },

@@ -2,12 +2,16 @@
 #![no_main]
 
 use ghostor_fuzz::typed;
+use ghostor_proto::payment::{Membership, Voucher};
 use ghostor_proto::{Name, ObjectId, Seed, ServerId, UserId, text};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     typed::<UserId>(bytes);
     typed::<ServerId>(bytes);
     typed::<ObjectId>(bytes);
+    if let Ok(text) = text::decode(bytes) {
+        let _ = (text.parse::<Voucher>(), text.parse::<Membership>());
+    }
     let _ = text::decode_settings(bytes);
     let Ok(text) = text::decode(bytes) else { return };
     if let Ok(name) = text.parse::<Name>() {

@@ -20,7 +20,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some(Description { descriptor, ledger_url }) = canonical(bytes) {
         descriptor.tokens_for(u64::MAX);
         let _ = TokenKey::of(&ServerIdentity::new(descriptor));
-        ledger_url.map(|url| ghostor_ledger::endpoint_of(&url));
+        ledger_url.map(|url| ghostor_ledger::urls_in(&url));
     }
     if let Some(OpenReply { header: Some(header), manifest: Some(installed), .. }) =
         canonical(bytes)

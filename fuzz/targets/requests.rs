@@ -18,7 +18,9 @@ fn any_call(bytes: &[u8]) {
     canonical::<Describe>(bytes);
     canonical::<Open>(bytes);
     canonical::<Reserve>(bytes);
-    canonical::<IssueTokens>(bytes);
+    if let Some(IssueTokens { payment: Payment::Order(order), blinded }) = canonical(bytes) {
+        order.share_of(&blinded);
+    }
     canonical::<Identify>(bytes);
     canonical::<Read>(bytes);
     canonical(bytes).map(|call: ListHeads| (call.window.anchor(), call.window.last()));

@@ -7,20 +7,21 @@ use std::time::Duration;
 use bytes::buf::Chain;
 use bytes::{Buf, Bytes};
 use ghostor_proto::crypto::VerifyingKey;
-use ghostor_proto::wire::{Call, Envelope, frame};
+use ghostor_proto::wire::{Call, Envelope, MAX_FRAME_BYTES, frame};
 use ghostor_proto::work::Work;
 use ghostor_proto::{Endpoint, Format, Rejection};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
-use hyper::header::HOST;
+use hyper::header::{CONTENT_TYPE, HOST};
+use hyper::http::request::Builder;
 use hyper::{Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::stream::time_allowed_for;
-use crate::{BodyReader, DialError, Dialer, Label, ReadError, tls};
+use crate::{BodyReader, DialError, Dialer, Label, ReadError, WebUrl, tls, web};
 
 /// For the rest of an earlier answer to come in, before a new connection is made instead.
 const REUSE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -51,13 +52,21 @@ impl From<ReadError> for ExchangeError {
 pub struct Connection {
     dialer: Arc<dyn Dialer>,
     endpoint: Endpoint,
-    key: Option<VerifyingKey>,
+    security: Security,
     label: Label,
     open: Option<Open>,
 }
 
 /// An envelope and its ciphertext, which is not copied on its way to the socket.
 type Sent = Full<Chain<Bytes, Bytes>>;
+
+enum Security {
+    Plain,
+    /// TLS under a Ghostor peer's own key.
+    Pinned(Option<VerifyingKey>),
+    /// TLS under a certificate for the host's name.
+    Web,
+}
 
 struct Open {
     sender: SendRequest<Sent>,
@@ -68,7 +77,15 @@ struct Open {
 impl Connection {
     /// Where TLS is used, the peer must hold `key`. `None` is only for asking it who it is.
     pub fn new(dialer: Arc<dyn Dialer>, endpoint: Endpoint, key: Option<VerifyingKey>) -> Self {
-        Self { dialer, endpoint, key, label: Label::Alone, open: None }
+        let security =
+            if Self::uses_tls(&endpoint) { Security::Pinned(key) } else { Security::Plain };
+        Self { dialer, endpoint, security, label: Label::Alone, open: None }
+    }
+
+    /// For [`Self::post_json`].
+    pub fn web(dialer: Arc<dyn Dialer>, url: &WebUrl) -> Self {
+        let security = if url.is_https { Security::Web } else { Security::Plain };
+        Self { security, ..Self::new(dialer, url.endpoint.clone(), None) }
     }
 
     pub fn labelled(self, label: Label) -> Self {
@@ -103,23 +120,46 @@ impl Connection {
         result
     }
 
-    async fn post<R: Format>(
+    /// Returns the status, and an answer of 1 MiB at most.
+    pub async fn post_json(
         &mut self,
-        path: &str,
+        url: &WebUrl,
+        json: String,
+    ) -> Result<(u16, Vec<u8>), ExchangeError> {
+        let request = Request::post(&url.path).header(HOST, &url.authority);
+        let request = request.header(CONTENT_TYPE, "application/json");
+        let exchange = async {
+            let (status, mut reader) =
+                self.send(request, Bytes::from(json).chain(Bytes::new())).await?;
+            Ok((status.as_u16(), reader.rest(MAX_FRAME_BYTES).await?))
+        };
+        exchange.await.inspect_err(|_| self.close())
+    }
+
+    async fn send(
+        &mut self,
+        request: Builder,
         body: Chain<Bytes, Bytes>,
-    ) -> Result<(R, BodyReader<Incoming>), ExchangeError> {
+    ) -> Result<(StatusCode, BodyReader<Incoming>), ExchangeError> {
         let allowed = time_allowed_for(body.remaining());
-        // The same name for everyone: how a user spells the address would tell users apart.
-        let request = Request::post(path).header(HOST, "ghostor").body(Full::new(body));
+        let request = request.body(Full::new(body));
         let request = request.map_err(|error| ExchangeError::Garbled(error.to_string()))?;
         let sender = self.sender().await.map_err(ExchangeError::Dial)?;
         let response = timeout(allowed, sender.send_request(request))
             .await
             .map_err(|_| ExchangeError::Lost("no answer came in time".into()))?
             .map_err(|error| ExchangeError::Lost(error.to_string()))?;
+        Ok((response.status(), BodyReader::new(response.into_body())))
+    }
 
-        let status = response.status();
-        let mut reader = BodyReader::new(response.into_body());
+    async fn post<R: Format>(
+        &mut self,
+        path: &str,
+        body: Chain<Bytes, Bytes>,
+    ) -> Result<(R, BodyReader<Incoming>), ExchangeError> {
+        // The same name for everyone: how a user spells the address would tell users apart.
+        let (status, mut reader) =
+            self.send(Request::post(path).header(HOST, "ghostor"), body).await?;
         if status == StatusCode::OK {
             let reply = R::decode(&reader.frame().await?);
             return Ok((reply.map_err(|error| ExchangeError::Garbled(error.to_string()))?, reader));
@@ -139,10 +179,12 @@ impl Connection {
         {
             return Ok(&mut self.open.insert(open).sender);
         }
-        let mut stream = self.dialer.dial(&self.endpoint, self.label).await?;
-        if Self::uses_tls(&self.endpoint) {
-            stream = tls::connect(stream, self.key).await?;
-        }
+        let stream = self.dialer.dial(&self.endpoint, self.label).await?;
+        let stream = match self.security {
+            Security::Plain => stream,
+            Security::Pinned(key) => tls::connect(stream, key).await?,
+            Security::Web => web::secure(stream, self.endpoint.host()).await?,
+        };
         let started = http1::handshake(TokioIo::new(stream)).await;
         let (sender, io) = started.map_err(|error| DialError::Unreachable(error.to_string()))?;
         let mut driver = JoinSet::new();

@@ -8,6 +8,7 @@ pub mod serve;
 mod stream;
 mod threads;
 mod tls;
+mod web;
 
 pub use client::{Connection, ExchangeError};
 pub use dial::{
@@ -15,3 +16,4 @@ pub use dial::{
 };
 pub use stream::{BodyReader, ReadError, time_allowed_for};
 pub use threads::{blocking, cores, in_parallel, start_blocking};
+pub use web::WebUrl;

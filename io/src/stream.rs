@@ -78,6 +78,16 @@ impl<B: Body<Data = Bytes, Error: Display> + Unpin> BodyReader<B> {
         Ok(())
     }
 
+    /// All that is left, if that is `most` bytes or less.
+    pub async fn rest(&mut self, most: usize) -> Result<Vec<u8>, ReadError> {
+        let mut rest = Vec::new();
+        match self.append_to(&mut rest, most + 1).await {
+            Ok(()) => Err(ReadError::TooLarge),
+            Err(ReadError::Truncated) => Ok(rest),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Reads to the end, which must come within `most` bytes, and keeps nothing.
     pub async fn finish(&mut self, most: usize) -> Result<(), ReadError> {
         let (start, mut read) = (Instant::now(), 0);

@@ -45,12 +45,34 @@ pub struct Policy {
     pub prices: Vec<Price>,
 }
 
-/// One way to pay for a batch of tokens.
+impl Policy {
+    /// What a token costs on the ledger's chain, if it can be bought there.
+    pub fn token_gwei(&self) -> Option<u64> {
+        self.prices.iter().find_map(|price| match price {
+            Price::Chain { gwei } => Some(*gwei),
+            _ => None,
+        })
+    }
+}
+
+/// One way to pay for tokens.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[non_exhaustive]
 pub enum Price {
-    /// Proof of work of this difficulty, when the server is calm.
-    Work { bits: u8 },
+    /// Proof of work.
+    Work {
+        /// The difficulty for a batch of 16, when the server is calm.
+        bits: u8,
+    },
+    /// Vouchers from the operator.
+    Voucher,
+    /// Members' allowances.
+    Allowance,
+    /// A transfer on the ledger's chain.
+    Chain {
+        /// The price of one token.
+        gwei: u64,
+    },
 }
 
 /// A fixed run of epochs. History is asked for by window, so that a request does not tell the

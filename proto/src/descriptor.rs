@@ -34,11 +34,25 @@ pub enum LedgerIdentity {
     Mock(VerifyingKey),
     /// A mock ledger inside the server, which gives no independent check.
     Hosted(VerifyingKey),
+    Evm(EvmLedger),
+}
+
+/// A contract on an EVM chain, and the one account that can write to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct EvmLedger {
+    pub chain_id: u64,
+    pub contract: [u8; 20],
+    pub account: [u8; 20],
 }
 
 impl LedgerIdentity {
     pub fn is_hosted(&self) -> bool {
         matches!(self, Self::Hosted(_))
+    }
+
+    /// Whether what is written takes time to become final, and a reader's source may lag.
+    pub fn is_chain(&self) -> bool {
+        matches!(self, Self::Evm(_))
     }
 }
 

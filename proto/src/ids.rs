@@ -111,6 +111,12 @@ id! {
     UserId(ExchangeKey), "ghost", "user id", refuse_low_order
 }
 
+impl From<Hash> for ServerId {
+    fn from(hash: Hash) -> Self {
+        Self(hash)
+    }
+}
+
 impl From<VerifyingKey> for ObjectId {
     fn from(key: VerifyingKey) -> Self {
         Self(key)
@@ -123,13 +129,13 @@ impl From<ObjectId> for VerifyingKey {
     }
 }
 
-fn write_word(f: &mut fmt::Formatter<'_>, prefix: &str, bytes: &[u8; 32]) -> fmt::Result {
-    let data = [&[Suite::Curve25519 as u8], &bytes[..]].concat();
+pub(crate) fn write_word(f: &mut fmt::Formatter<'_>, prefix: &str, bytes: &[u8]) -> fmt::Result {
+    let data = [&[Suite::Curve25519 as u8][..], bytes].concat();
     bech32::encode_lower_to_fmt::<Bech32m, _>(f, Hrp::parse_unchecked(prefix), &data)
         .map_err(|_| fmt::Error)
 }
 
-fn read_word(text: &str, prefix: &str) -> Result<[u8; 32], String> {
+pub(crate) fn read_word<const N: usize>(text: &str, prefix: &str) -> Result<[u8; N], String> {
     let word = text.replace(is_filler, "").to_ascii_lowercase();
     if !word.starts_with(&format!("{prefix}1")) {
         return Err(format!("it should start with `{prefix}1`"));

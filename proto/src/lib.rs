@@ -16,6 +16,7 @@ mod manifest;
 pub mod map;
 mod name;
 mod onion;
+pub mod payment;
 mod rejection;
 mod request;
 mod seed;
@@ -28,7 +29,7 @@ pub mod work;
 
 pub use address::{Address, Endpoint, Link};
 pub use checkpoint::{Checkpoint, Policy, Price, Window};
-pub use descriptor::{Descriptor, LedgerIdentity, ServerIdentity};
+pub use descriptor::{Descriptor, EvmLedger, LedgerIdentity, ServerIdentity};
 pub use entry::{Entry, Head, Outcome, Receipt, State};
 pub use format::{DecodeError, Format, Hash};
 pub use header::{

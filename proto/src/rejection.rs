@@ -2,6 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use crate::payment::PaymentProblem;
 use crate::text::Inert;
 use crate::work::Challenge;
 
@@ -34,6 +35,8 @@ pub enum Rejection {
     Busy,
     #[error("the server is out of service: {}", Inert(.0))]
     Unavailable(String),
+    #[error(transparent)]
+    Payment(#[from] PaymentProblem),
 }
 
 crate::formats!(Rejection = "rejection");

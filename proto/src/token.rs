@@ -41,18 +41,24 @@ impl fmt::Debug for Token {
 }
 
 /// A batch that has been blinded and awaits the server's signatures.
+#[derive(BorshSerialize, BorshDeserialize)]
 pub struct Purchase(Vec<Blinding>);
 
-#[derive(Zeroize, ZeroizeOnDrop)]
+#[derive(Zeroize, ZeroizeOnDrop, BorshSerialize, BorshDeserialize)]
 struct Blinding {
     serial: [u8; 32],
     blinded: Number,
     unblinder: Number,
 }
 
-crate::formats!(Token = "token");
+crate::formats!(Token = "token", Purchase = "purchase");
 
 impl Purchase {
+    /// Leaves those that an order pays for, once the whole batch has been sent.
+    pub fn truncate(&mut self, count: usize) {
+        self.0.truncate(count);
+    }
+
     pub fn blinded(&self) -> Vec<Number> {
         self.0.iter().map(|blinding| blinding.blinded).collect()
     }

@@ -11,6 +11,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::content::ContentId;
 use crate::crypto::Signed;
 use crate::map::MapProof;
+pub use crate::payment::Payment;
 use crate::token::{Number, Token};
 use crate::work::{Challenge, Work};
 use crate::{
@@ -181,12 +182,7 @@ pub struct IssueTokens {
     pub blinded: Vec<Number>,
 }
 
-#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
-pub enum Payment {
-    /// The envelope's work, which is bound to this batch and so pays for no other.
-    Work,
-}
-
+/// For the first numbers of the batch: all of them, unless an order ends there.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct IssuedTokens(pub Vec<Number>);
 

@@ -17,6 +17,8 @@ const MAX_EXTRA_BITS: u8 = 12;
 const TOLERATED_BITS: u8 = 2;
 /// Signing a batch of tokens costs about as much as this many requests.
 const TOKEN_BATCH_WEIGHT: u32 = 200;
+/// By default, that makes the work take about as long as the signing.
+const PAID_BATCH_EXTRA_BITS: u8 = 6;
 
 /// What a call must bring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +27,8 @@ pub enum Toll {
     Lookup,
     Request,
     TokenBatch,
+    /// A batch that is paid for otherwise, and can be asked for again and again.
+    PaidBatch,
 }
 
 pub struct Admission {
@@ -93,7 +97,8 @@ impl Admission {
         if let Some(problem) = problem {
             return Err(Rejection::Work { problem, challenge: self.challenge_for(toll, &recent) });
         }
-        let weight = if toll == Toll::TokenBatch { TOKEN_BATCH_WEIGHT } else { 1 };
+        let weight =
+            if matches!(toll, Toll::TokenBatch | Toll::PaidBatch) { TOKEN_BATCH_WEIGHT } else { 1 };
         recent.calls[0] = recent.calls[0].saturating_add(weight);
         Ok(())
     }
@@ -114,7 +119,11 @@ impl Admission {
     }
 
     fn calm_bits(&self, toll: Toll) -> u8 {
-        if toll == Toll::TokenBatch { self.token_bits } else { self.request_bits }
+        match toll {
+            Toll::Lookup | Toll::Request => self.request_bits,
+            Toll::TokenBatch => self.token_bits,
+            Toll::PaidBatch => self.token_bits.min(self.request_bits + PAID_BATCH_EXTRA_BITS),
+        }
     }
 
     fn challenge_for(&self, toll: Toll, recent: &Recent) -> Challenge {

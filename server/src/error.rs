@@ -41,7 +41,18 @@ impl Error {
         Self(Problem::Setup(message.into()))
     }
 
+    /// Whether the ledger has a trouble that is no reason not to serve.
     pub(crate) fn is_ledger_away(&self) -> bool {
-        matches!(self.0, Problem::Ledger(LedgerError::Unreachable(_)))
+        use LedgerError::{Disagreement, NoCheckpoint, NotMined, Unfunded, Unreachable};
+        matches!(
+            self.0,
+            Problem::Ledger(
+                Unreachable(_) | NotMined(_) | Unfunded { .. } | Disagreement(_) | NoCheckpoint(_)
+            )
+        )
+    }
+
+    pub(crate) fn is_not_mined(&self) -> bool {
+        matches!(self.0, Problem::Ledger(LedgerError::NotMined(_)))
     }
 }

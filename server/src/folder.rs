@@ -9,13 +9,13 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::{Dialer, Direct, EmbeddedTor, Route, blocking, files};
 use ghostor_ledger::Ledger;
 use ghostor_ledger_mock::MockLedger;
-use ghostor_proto::{Descriptor, Endpoint, Format, LedgerIdentity};
+use ghostor_proto::{Descriptor, Endpoint, Format, LedgerIdentity, ServerId};
 
 use crate::blobs::FileBlobs;
 use crate::disk::Disk;
 use crate::identity::{Identity, StoredIdentity};
 use crate::node::Parts;
-use crate::{Engine, Error, Settings, store};
+use crate::{Engine, Error, PaymentKind, Settings, deployment, store};
 
 pub const KEY_FILE: &str = "server.key";
 pub const LEDGER_URL_FILE: &str = "ledger-url";
@@ -45,11 +45,7 @@ pub struct Folder {
 pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error> {
     files::create_dir(folder)?;
     let lock = lock(folder)?;
-    let tor = Arc::new(EmbeddedTor::new(folder, &settings.tor()?)?);
-    // An onion service does not show its ledger where it is, either.
-    let direct = (!settings.onion && !settings.advertise.as_ref().is_some_and(Endpoint::is_onion))
-        .then(Direct::default);
-    let dialer = Arc::new(Route { tor: tor.clone(), direct });
+    let (tor, dialer) = dialer(folder, &settings)?;
     let (identity, engine) = match load(folder)? {
         Some(found) => found,
         None => set_up(folder, &settings, dialer.clone()).await?,
@@ -65,6 +61,38 @@ pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error
     Ok(Folder { parts, hosted_ledger, tor, lock })
 }
 
+pub fn dialer(
+    folder: &Path,
+    settings: &Settings,
+) -> io::Result<(Arc<EmbeddedTor>, Arc<dyn Dialer>)> {
+    let tor = Arc::new(EmbeddedTor::new(folder, &settings.tor()?)?);
+    // An onion service does not show its ledger where it is, either.
+    let is_hidden = settings.onion || settings.advertise.as_ref().is_some_and(Endpoint::is_onion);
+    Ok((tor.clone(), Arc::new(Route { tor, direct: (!is_hidden).then(Direct::default) })))
+}
+
+/// The ledger of a server that may be running, or may have been deployed and never started.
+pub fn ledger_of(
+    folder: &Path,
+    mut settings: Settings,
+) -> Result<(Option<ServerId>, Arc<dyn Ledger>), Error> {
+    let (_, dialer) = dialer(folder, &settings)?;
+    match (read_identity(folder)?.map(|identity| identity.public), deployment::pinned(folder)?) {
+        (Some(server), _) if server.descriptor().ledger.is_hosted() => {
+            Err(Error::setup("this server hosts its own ledger; see `ghostor server status`"))
+        }
+        (Some(server), _) => Ok((
+            Some(server.id()),
+            open_ledger(folder, server.descriptor(), &mut settings, dialer)?.0,
+        )),
+        (None, Some(pinned)) => {
+            let url = ledger_url(folder, &mut settings)?;
+            Ok((None, deployment::open(folder, &url, pinned, &settings, dialer)?))
+        }
+        (None, None) => Err(files::invalid(folder, "it holds no server and no deployment").into()),
+    }
+}
+
 pub async fn open_existing(folder: &Path, settings: Settings) -> Result<Folder, Error> {
     if !inspect(folder, &settings)? {
         return Err(files::invalid(folder, "no server has been set up in this folder").into());
@@ -75,6 +103,7 @@ pub async fn open_existing(folder: &Path, settings: Settings) -> Result<Folder, 
 /// Checks the keys, and `settings` against them, without the lock. Returns false for a new folder.
 pub fn inspect(folder: &Path, settings: &Settings) -> Result<bool, Error> {
     let Some((identity, engine)) = load(folder)? else {
+        require_chain_for_payments(deployment::pinned(folder)?.is_some(), settings)?;
         return require_no_records(folder).map(|()| false);
     };
     require_first_choices(identity.public.descriptor(), engine, settings).map(|()| true)
@@ -88,8 +117,9 @@ pub fn lock(folder: &Path) -> io::Result<File> {
 /// The paths of what a backup needs besides records and content, with the keys first.
 pub fn small_files(folder: &Path) -> io::Result<Vec<String>> {
     let mut found = Vec::new();
-    let mut ahead =
-        [HOSTED_LEDGER, ONION_KEY, LEDGER_URL_FILE, KEY_FILE].map(String::from).to_vec();
+    let mut ahead = [HOSTED_LEDGER, ONION_KEY, deployment::ACCOUNT_FILE, LEDGER_URL_FILE, KEY_FILE]
+        .map(String::from)
+        .to_vec();
     while let Some(path) = ahead.pop() {
         let full = folder.join(&path);
         if full.is_dir() {
@@ -128,10 +158,20 @@ fn require_first_choices(
         let fixed = descriptor.token_bytes;
         return Err(Error::setup(format!("this server's `token_bytes` is {fixed}, for good")));
     }
+    require_chain_for_payments(descriptor.ledger.is_chain(), settings)?;
     if descriptor.ledger.is_hosted() && settings.ledger.is_some() {
         return Err(Error::setup(
             "this server hosts its own ledger, and its ledger is part of its identity; leave \
                  out --ledger, or start a new server in a new folder",
+        ));
+    }
+    Ok(())
+}
+
+fn require_chain_for_payments(has_chain: bool, settings: &Settings) -> Result<(), Error> {
+    if !has_chain && settings.payments.contains(&PaymentKind::Chain) {
+        return Err(Error::setup(
+            "payments on a chain need a ledger there; see `ghostor ledger deploy`",
         ));
     }
     Ok(())
@@ -154,9 +194,18 @@ async fn set_up(
     dialer: Arc<dyn Dialer>,
 ) -> Result<(Identity, Engine), Error> {
     require_no_records(folder)?;
-    let ledger = match &settings.ledger {
-        Some(url) => ghostor_ledger::identify(url, dialer).await?,
-        None => LedgerIdentity::Hosted(MockLedger::open(&folder.join(HOSTED_LEDGER))?.key()),
+    let deployed = deployment::pinned(folder)?;
+    require_chain_for_payments(deployed.is_some(), settings)?;
+    let ledger = match (deployed, &settings.ledger) {
+        // The URL is written last.
+        (Some(_), _) if !folder.join(LEDGER_URL_FILE).exists() => {
+            return Err(Error::setup("`ghostor ledger deploy` did not finish; run it again"));
+        }
+        (Some(deployed), _) => deployed,
+        (None, Some(url)) => ghostor_ledger::identify(url, dialer).await?,
+        (None, None) => {
+            LedgerIdentity::Hosted(MockLedger::open(&folder.join(HOSTED_LEDGER))?.key())
+        }
     };
     let token_bytes = settings.token_bytes.unwrap_or(DEFAULT_TOKEN_BYTES);
     let generate =
@@ -177,12 +226,20 @@ fn open_ledger(
         let hosted = MockLedger::open(&folder.join(HOSTED_LEDGER))?;
         return Ok((Arc::new(hosted.clone()), Some(hosted)));
     }
+    let url = ledger_url(folder, settings)?;
+    let ledger = match server.ledger.is_chain() {
+        true => deployment::open(folder, &url, server.ledger, settings, dialer)?,
+        false => ghostor_ledger::connect(&url, server, dialer)?,
+    };
+    Ok((ledger, None))
+}
+
+fn ledger_url(folder: &Path, settings: &mut Settings) -> Result<String, Error> {
     let url = match settings.ledger.take() {
         Some(url) => url,
         None => files::read_text(&folder.join(LEDGER_URL_FILE))
             .map_err(|error| Error::setup(format!("pass --ledger URL ({error})")))?
             .to_string(),
     };
-    let url = settings.ledger.insert(url.trim().into());
-    Ok((ghostor_ledger::connect(url, server, dialer)?, None))
+    Ok(settings.ledger.insert(url.trim().into()).clone())
 }

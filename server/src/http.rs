@@ -11,12 +11,14 @@ use futures_util::{StreamExt, stream};
 use ghostor_io::BodyReader;
 use ghostor_io::serve::{decode, reject};
 use ghostor_proto::content::SEALED_PART_BYTES;
+use ghostor_proto::payment::{Payment, PaymentProblem};
 use ghostor_proto::wire::{
     Call, Describe, Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, Reserve,
     Stage, StagingAction, Submit, Transfer, frame,
 };
 use ghostor_proto::{Format, Operation, Rejection};
 
+use crate::PaymentKind;
 use crate::admission::Toll;
 use crate::node::Node;
 use crate::room::Held;
@@ -40,6 +42,10 @@ trait Handle: Call + Send + 'static {
     /// History stays on offer from a server that has found itself forked: it is the evidence.
     const SERVED_WHEN_DIVERGED: bool = false;
     const ONLY_READS: bool = true;
+
+    fn toll(_: &Node, _encoded: &[u8]) -> Result<Toll, Rejection> {
+        Ok(Self::TOLL)
+    }
 
     fn changes_anything(&self) -> bool {
         !Self::ONLY_READS
@@ -81,7 +87,7 @@ async fn receive<C: Handle>(
     let len = body.frame_len().await?;
     let (message, frame_room) = node.rooms.messages.receive(body, len).await?;
     let envelope: Envelope = decode(&message)?;
-    node.admission.admit(C::TOLL, envelope.work, &envelope.call)?;
+    node.admission.admit(C::toll(node, &envelope.call)?, envelope.work, &envelope.call)?;
     if !C::SERVED_WHEN_DIVERGED {
         node.epochs.require_in_step()?;
     }
@@ -175,8 +181,18 @@ impl Handle for Reserve {
 }
 
 impl Handle for IssueTokens {
-    const TOLL: Toll = Toll::TokenBatch;
     const ONLY_READS: bool = false;
+
+    fn toll(node: &Node, encoded: &[u8]) -> Result<Toll, Rejection> {
+        match decode::<Self>(encoded)?.payment {
+            Payment::Order(_) => Ok(Toll::PaidBatch),
+            Payment::Work if node.settings.payments.contains(&PaymentKind::Work) => {
+                Ok(Toll::TokenBatch)
+            }
+            // Said before the work is done.
+            Payment::Work => Err(PaymentProblem::NotOffered.into()),
+        }
+    }
 
     async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
         answer(&node, &node.clone().issue(self).await?)

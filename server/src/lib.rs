@@ -14,6 +14,7 @@
 mod admin;
 mod admission;
 mod blobs;
+mod deployment;
 mod disk;
 mod epochs;
 mod error;
@@ -21,6 +22,7 @@ mod folder;
 mod history;
 mod http;
 mod identity;
+mod issuing;
 mod monitor;
 mod node;
 mod objects;
@@ -32,18 +34,24 @@ mod store;
 mod tokens;
 mod upkeep;
 
-pub use admin::{Damage, Survey, backup, check, close_epoch, restore, scrub, status};
+pub use admin::{
+    Damage, Survey, backup, check, close_epoch, collect_payments, end_membership, enrol, members,
+    mint_voucher, restore, scrub, status,
+};
+#[cfg(feature = "evm")]
+pub use deployment::deploy_ledger;
 pub use error::Error;
+pub use issuing::Member;
 pub use monitor::Status;
 pub use server::Server;
-pub use settings::{Engine, LogFormat, Retention, Settings};
+pub use settings::{Engine, LogFormat, PaymentKind, Retention, Settings};
 
 /// The seams for other back ends and for tests. Not a stable interface.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::blobs::{BlobId, Blobs, FileBlobs};
     pub use crate::disk::Disk;
-    pub use crate::folder::read_identity;
+    pub use crate::folder::{ledger_of, read_identity};
     pub use crate::http::router;
     pub use crate::identity::Identity;
     pub use crate::node::{Node, Parts};

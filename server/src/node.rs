@@ -14,6 +14,7 @@ use crate::blobs::Blobs;
 use crate::disk::Disk;
 use crate::epochs::Epochs;
 use crate::identity::Identity;
+use crate::issuing::{Till, tills};
 use crate::monitor::Monitor;
 use crate::objects::{Leases, Statements};
 use crate::room::Rooms;
@@ -37,6 +38,7 @@ pub struct Node {
     pub(crate) blobs: Arc<dyn Blobs>,
     pub(crate) ledger: Arc<dyn Ledger>,
     pub(crate) admission: Admission,
+    pub(crate) tills: Vec<Box<dyn Till>>,
     pub(crate) epochs: Epochs,
     pub(crate) leases: Leases,
     pub(crate) statements: Statements,
@@ -68,6 +70,7 @@ impl Node {
         let Parts { identity, settings, records, blobs, ledger, disk } = parts;
         Ok(Arc::new(Self {
             admission: Admission::new(&settings),
+            tills: tills(&settings),
             rooms: Rooms::new(&settings),
             workers: Semaphore::new(2 * cores()).into(),
             epochs: Epochs::default(),

@@ -124,8 +124,14 @@ fn start_chores(node: &Arc<Node>, data: &Path) -> Result<JoinSet<()>, Error> {
 }
 
 fn warn_of_unreachable_addresses(settings: &Settings, server: &Endpoint) {
-    let ledger = settings.suggested_ledger().and_then(|url| ghostor_ledger::endpoint_of(&url).ok());
-    if ledger.is_some_and(|ledger| ledger.loopback().is_some()) && server.loopback().is_none() {
+    let suggested = settings.suggested_ledger().and_then(|url| ghostor_ledger::urls_in(&url).ok());
+    if settings.ledger.is_some() && suggested.is_none() {
+        tracing::warn!(
+            "the ledger's URL may hold a secret, so users are told none; set `advertise_ledger`"
+        );
+    }
+    let is_local = suggested.iter().flatten().any(|url| url.endpoint.loopback().is_some());
+    if is_local && server.loopback().is_none() {
         tracing::warn!("users cannot reach a ledger on loopback; set `advertise_ledger`");
     }
     if settings.listen.loopback().is_none() && server.loopback().is_some() {

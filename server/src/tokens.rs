@@ -1,11 +1,9 @@
-//! Issuing tokens, and spending them as an object's credit.
+//! Spending tokens as an object's credit.
 
 use std::sync::Arc;
 
 use ghostor_proto::token::Token;
-use ghostor_proto::wire::{
-    Credit, IssueTokens, IssuedTokens, MAX_TOKENS_PER_CALL, Payment, Reserve,
-};
+use ghostor_proto::wire::{Credit, MAX_TOKENS_PER_CALL, Reserve};
 use ghostor_proto::{Hash, ObjectId, Rejection};
 
 use crate::node::Node;
@@ -17,16 +15,6 @@ use crate::store::{Transaction, keys};
 pub struct GenuineTokens(Vec<Hash>);
 
 impl Node {
-    pub(crate) async fn issue(
-        self: Arc<Self>,
-        call: IssueTokens,
-    ) -> Result<IssuedTokens, Rejection> {
-        // Admission has taken the payment.
-        let IssueTokens { payment: Payment::Work, blinded } = call;
-        let signed = self.labour(move |node| node.identity.issuer.sign(&blinded)).await;
-        signed.map(IssuedTokens).map_err(|error| Rejection::Malformed(error.to_string()))
-    }
-
     pub(crate) async fn reserve(self: Arc<Self>, call: Reserve) -> Result<Credit, Rejection> {
         let tokens = self.check_tokens(&call.tokens)?;
         let spend = move |txn: &mut Transaction| Ok(tokens.spend(txn, call.object)?.credit);

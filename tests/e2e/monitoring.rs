@@ -59,7 +59,7 @@ fn flags_win_over_the_environment_and_that_over_the_file() {
         ("WORK_BITS", "40", "32 or less"),
         ("RETENTION", "0 epochs", "above 0"),
         ("SALVAGE", "true", "unknown field"),
-        ("LEDGER", "ftp://x", "not a ledger URL"),
+        ("LEDGER", "ftp://x", "ledger URL"),
         ("BRIDGES", "['nonsense']", "a bridge line is wrong"),
         ("MIN_FREE_BYTES", "9000000000000000000", "the disk is full"),
     ] {

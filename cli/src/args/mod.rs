@@ -1,6 +1,7 @@
 //! The commands and their help.
 
 mod server;
+mod tokens;
 
 use std::ffi::OsString;
 use std::num::NonZeroU16;
@@ -12,10 +13,11 @@ use clap::{Args, Parser, Subcommand};
 use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
 use humantime::parse_duration;
 
-pub use server::{Folder, ServerCommand, ServerRun};
+pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun};
+pub use tokens::TokensCommand;
 
 const AFTER_HELP: &str = "\
-An ADDRESS, ID or LINK may be given as @FILE, to read it from that file.
+An ADDRESS, ID, LINK or CODE may be given as @FILE, to read it from that file.
 
 Exit codes:
   0  done; for `verify`, everything verified
@@ -91,6 +93,9 @@ pub enum Command {
     /// Host a server
     #[command(subcommand)]
     Server(ServerCommand),
+    /// Put a server's ledger on an EVM chain, and see how it stands
+    #[command(subcommand)]
+    Ledger(LedgerCommand),
     /// Measure a running server, with a throwaway user whose objects are deleted afterwards
     Bench(Bench),
     /// Print a script that makes a shell complete these commands
@@ -123,7 +128,8 @@ pub struct Init {
 /// How a new home reaches its server and its ledger.
 #[derive(Args)]
 pub struct Reach {
-    /// Read the ledger here, instead of where the server suggests
+    /// Read the ledger here, instead of where the server suggests; for a chain, several endpoints
+    /// with commas between them must agree
     #[arg(long, value_name = "URL")]
     pub ledger: Option<String>,
     /// Send all of this home's traffic through a SOCKS5 proxy, instead of the built-in Tor
@@ -239,7 +245,15 @@ pub enum UserCommand {
         /// The name given with `add`
         name: String,
     },
-    /// Get and count the tokens that pay for storage
+    /// Show how many tokens have been spent on an object, or spend more
+    Credit {
+        /// The object's name
+        name: String,
+        /// Spend this many tokens on it
+        #[arg(long, value_name = "N")]
+        add: Option<u64>,
+    },
+    /// Get, count and move the tokens that pay for storage
     #[command(subcommand)]
     Tokens(TokensCommand),
 }
@@ -259,18 +273,6 @@ pub struct Put {
     /// Store a pair of metadata, encrypted with the content; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_pair)]
     pub meta: Vec<(String, String)>,
-}
-
-#[derive(Subcommand)]
-pub enum TokensCommand {
-    /// Earn tokens with proof of work, in batches of 16
-    Get {
-        /// How many, at least
-        #[arg(value_name = "N")]
-        count: u64,
-    },
-    /// Print how many tokens the wallet holds
-    Balance,
 }
 
 #[derive(Args)]

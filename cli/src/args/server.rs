@@ -34,6 +34,72 @@ pub enum ServerCommand {
         /// The backup (`-` for standard input)
         file: PathBuf,
     },
+    /// Have the running server mint a voucher, and print its code
+    Voucher {
+        #[command(flatten)]
+        folder: Folder,
+        /// What it is worth
+        #[arg(long, value_name = "N")]
+        tokens: u32,
+    },
+    /// Give members an allowance of tokens, on the running server
+    #[command(subcommand)]
+    Member(MemberCommand),
+}
+
+#[derive(Subcommand)]
+pub enum MemberCommand {
+    /// Enrol a member, and print the code to give them
+    Add {
+        #[command(flatten)]
+        folder: Folder,
+        /// Your name for them
+        name: String,
+        /// What they may draw in each period
+        #[arg(long, value_name = "N")]
+        tokens: u64,
+        /// The period, which starts now
+        #[arg(long, value_name = "TIME", default_value = "30d", value_parser = parse_duration)]
+        every: Duration,
+    },
+    /// End a membership; the tokens that were drawn stay good
+    End {
+        #[command(flatten)]
+        folder: Folder,
+        /// Your name for them
+        name: String,
+    },
+    /// List the members, and what each has left
+    List(Folder),
+}
+
+#[derive(Subcommand)]
+pub enum LedgerCommand {
+    /// Before a server's first start: deploy its contract, and print the URL for --ledger
+    Deploy {
+        #[command(flatten)]
+        folder: Folder,
+        /// The chain's JSON-RPC endpoint
+        #[arg(long, value_name = "URL")]
+        rpc: String,
+        /// A file with the hex key of an account that has funds, and that nothing else uses
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+        /// The server's settings, for `max_fee_gwei` and Tor
+        #[arg(long, value_name = "FILE", env = "GHOSTOR_SERVER_CONFIG", hide_env_values = true)]
+        config: Option<PathBuf>,
+    },
+    /// Show the chain, the account and the last epochs of a server's ledger, or without --data a home's
+    Status {
+        /// The server's folder
+        #[arg(long, value_name = "DIR", env = "GHOSTOR_SERVER_DATA", hide_env_values = true)]
+        data: Option<PathBuf>,
+        /// The server's settings, for Tor
+        #[arg(long, value_name = "FILE", env = "GHOSTOR_SERVER_CONFIG", hide_env_values = true)]
+        config: Option<PathBuf>,
+    },
+    /// Have the running server move the payments for tokens to its account
+    Collect(Folder),
 }
 
 #[derive(Args)]

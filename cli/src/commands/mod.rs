@@ -2,8 +2,11 @@
 
 mod bench;
 mod history;
+mod issuing;
+mod ledger;
 mod objects;
 mod operator;
+mod tokens;
 mod user;
 mod verify;
 
@@ -57,6 +60,7 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
         Command::Verifier(command) => return verify::manage(&home(global)?, command, output).await,
         Command::Proof(ProofCommand::Check { file }) => return verify::check_proof(&file, output),
         Command::Server(command) => operator::run(command, global.salvage, output).await?,
+        Command::Ledger(command) => ledger::run(command, global, output).await?,
         Command::Bench(args) => return bench::run(args, global.linkability.clone(), output).await,
         Command::Completions { shell } => {
             // It would panic on a closed pipe, so it gets a buffer.

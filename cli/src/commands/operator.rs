@@ -12,7 +12,7 @@ use indicatif::HumanBytes;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{json, to_value};
 
-use super::stop_signal;
+use super::{issuing, stop_signal};
 use crate::args::{Folder, ServerCommand, ServerRun};
 use crate::input::is_standard_stream;
 use crate::log::log_to_standard_error;
@@ -36,6 +36,10 @@ pub async fn run(command: ServerCommand, salvage: bool, output: Output) -> Resul
         }
         ServerCommand::Backup { folder, file } => backup(&folder.data, &file, output).await,
         ServerCommand::Restore { folder, file } => restore(&folder.data, &file, output).await,
+        ServerCommand::Voucher { folder, tokens } => {
+            issuing::voucher(&folder.data, tokens, output).await
+        }
+        ServerCommand::Member(command) => issuing::member(command, output).await,
     }
 }
 

@@ -3,14 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use ghostor_proto::token::BATCH;
 use ghostor_sdk::{Access, Error, InitOptions, Link, User, UserId};
 use serde_json::json;
 
-use super::objects;
-use crate::args::{Init, Reach, TokensCommand, UserCommand};
+use super::{objects, tokens};
+use crate::args::{Init, Reach, UserCommand};
 use crate::input;
-use crate::output::{Output, counting_bar, tell};
+use crate::output::{Output, tell};
 
 pub const HOSTED_LEDGER_WARNING: &str =
     "warning: this server hosts its own ledger, so verification gives no independent check";
@@ -83,7 +82,8 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()
         UserCommand::Phrase => {
             output.result(json!({ "phrase": *user.phrase() }), [&*user.phrase()])?
         }
-        UserCommand::Tokens(command) => tokens(user, command, output).await?,
+        UserCommand::Tokens(command) => tokens::run(user, command, output).await?,
+        UserCommand::Credit { name, add } => tokens::credit(user, &name, add, output).await?,
         UserCommand::Put(args) => objects::put(user, args, output).await?,
         UserCommand::Get { name, file, range } => {
             objects::get(user, &name, file, range, output).await?
@@ -123,18 +123,6 @@ pub fn word(access: Access) -> &'static str {
         Access::Read => "read",
         Access::Write => "write",
     }
-}
-
-async fn tokens(user: &User, command: TokensCommand, output: Output) -> Result<()> {
-    if let TokensCommand::Get { count } = command {
-        let bar = counting_bar(count);
-        for _ in 0..count.div_ceil(BATCH as u64) {
-            user.fetch_tokens(1).await?;
-            bar.inc(BATCH as u64);
-        }
-    }
-    let balance = user.token_balance().await?;
-    Ok(output.result(json!({ "tokens": balance }), [balance.to_string()])?)
 }
 
 async fn revoke(user: &User, name: &str, id: UserId, output: Output) -> Result<()> {

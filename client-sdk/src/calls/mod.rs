@@ -122,7 +122,7 @@ impl Call {
 }
 
 impl User {
-    async fn require_unproven(&self) -> Result<()> {
+    pub(crate) async fn require_unproven(&self) -> Result<()> {
         match self.home.first_proof().await? {
             Some(proof) if !self.home.is_salvaging() => Err(Error::ServerMisbehaved { proof }),
             _ => Ok(()),

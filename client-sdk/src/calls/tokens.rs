@@ -3,9 +3,10 @@
 use bytes::Bytes;
 use ghostor_io::blocking;
 use ghostor_proto::Rejection;
-use ghostor_proto::token::{BATCH, Token, TokenKey};
+use ghostor_proto::payment::PaymentProblem;
+use ghostor_proto::token::{BATCH, Token};
 use ghostor_proto::wire::{
-    self, Credit, IssueTokens, MAX_TOKENS_PER_CALL, Payment, Reserve, Stage, Submit,
+    self, Credit, IssueTokens, MAX_TOKENS_PER_CALL, Open, Payment, Reserve, Stage, Submit,
 };
 
 use super::Call;
@@ -34,10 +35,24 @@ impl User {
         self.token_balance().await
     }
 
+    /// How many tokens have been spent on an object, by the server's own word.
+    pub async fn credit(&self, name: &str) -> Result<u64> {
+        let mut call = Call::begin(self, name).await?;
+        Ok(call.line.call(&Open { object: call.object }).await?.credit.0)
+    }
+
+    /// Spends `tokens` on an object ahead of need, say so that a writer has nothing to pay. Returns
+    /// its credit.
+    pub async fn add_credit(&self, name: &str, tokens: u64) -> Result<u64> {
+        let mut call = Call::begin(self, name).await?;
+        let result = Box::pin(call.add_credit(tokens)).await;
+        call.end(result).await
+    }
+
     /// A lost reply is asked for again with the same batch, but a batch is never kept for a later
     /// call: by failing it each time, a server could make it a cookie.
     async fn fetch_batch(&self) -> Result<()> {
-        let key = TokenKey::of(self.home.server()).map_err(Error::bad_reply)?;
+        let key = self.token_key()?;
         let (purchase, key) = blocking(move || (key.blind(), key)).await;
         let purchase = purchase.map_err(Error::bad_reply)?;
         // On a line of its own, never on the one that spends the tokens.
@@ -80,7 +95,29 @@ impl CarriesTokens for Stage {
     }
 }
 
+impl CarriesTokens for Reserve {
+    fn tokens(&mut self) -> &mut Vec<Token> {
+        &mut self.tokens
+    }
+}
+
 impl Call {
+    async fn add_credit(&mut self, mut left: u64) -> Result<u64> {
+        loop {
+            let count = left.min(MAX_TOKENS_PER_CALL as u64);
+            let mut reserve =
+                Reserve { object: self.object, tokens: self.take_tokens(count).await? };
+            let nothing_more = Bill { bytes: None, credit: Credit(0) };
+            let (credit, _) =
+                self.exchange_paying(&mut reserve, &Bytes::new(), nothing_more).await?;
+            self.spent(&reserve.tokens);
+            left -= count;
+            if left == 0 {
+                return Ok(credit.0);
+            }
+        }
+    }
+
     /// Stocks an empty wallet before what looks like a CREATE, since a pause in mid-call would show
     /// the server that it was empty. Before a write that needs no token, the fetch itself would.
     pub(super) async fn stock_wallet(&self) -> Result<()> {
@@ -165,13 +202,15 @@ impl Call {
         // So that tokens that this call has spent are out of the wallet.
         self.save_notes().await?;
         loop {
-            let tokens = self.user.home.bind_tokens(self.object, count).await?;
-            if tokens.len() as u64 == count {
+            if let Some(tokens) = self.user.home.bind_tokens(self.object, count).await? {
                 self.purse.shown.retain(|shown| tokens.iter().all(|new| new.id() != shown.id()));
                 self.purse.shown.extend(tokens.iter().cloned());
                 return Ok(tokens);
             }
-            self.user.fetch_batch().await?;
+            self.user.fetch_batch().await.map_err(|error| match error {
+                Error::Payment(PaymentProblem::NotOffered) => Error::NoTokens,
+                other => other,
+            })?;
         }
     }
 }

@@ -42,13 +42,13 @@ impl View {
 
 impl Call {
     /// A call that ends at its view gets no receipt, and "no such object" or an old header would
-    /// verify if the server named an epoch in which it was true. So that epoch must not be final.
+    /// verify if the server named an epoch in which it was true. So the ledger must not have it.
     pub(super) async fn open(&mut self, need: Need) -> Result<View> {
         let view = self.open_once().await?;
         if view.meets(need) {
             return Ok(view);
         }
-        let latest = self.latest_final_epoch().await.map_err(|cause| {
+        let latest = self.last_ended_epoch().await.map_err(|cause| {
             let name = &self.name;
             Error::Ledger(format!(
                 "the server says that `{name}` is absent or closed to you, which cannot be \
@@ -63,9 +63,16 @@ impl Call {
         self.open_once().await
     }
 
-    async fn latest_final_epoch(&self) -> Result<Epoch> {
-        let latest = self.user.home.ledger()?.latest_final(self.user.server().server).await;
-        Ok(latest.map_err(Error::ledger)?.unwrap_or_default())
+    async fn last_ended_epoch(&self) -> Result<Epoch> {
+        let (ledger, server) = (self.user.home.ledger()?, self.user.home.server());
+        let last_final = ledger.latest_final(server.id()).await.map_err(Error::ledger)?;
+        // Final or not, a checkpoint that the server has signed shows that its epoch is over.
+        let newest = match server.descriptor().ledger.is_chain() {
+            true => ledger.newest(server.id()).await.map_err(Error::ledger)?,
+            false => None,
+        };
+        let last_signed = newest.and_then(|signed| Some(server.check(&signed).ok()?.epoch));
+        Ok(last_final.max(last_signed).unwrap_or_default())
     }
 
     async fn open_once(&mut self) -> Result<View> {

@@ -5,6 +5,7 @@ mod catalog;
 mod database;
 mod journal;
 mod network;
+mod orders;
 mod settings;
 mod setup;
 mod uploads;
@@ -26,6 +27,7 @@ pub(crate) use journal::{Knowledge, Notes};
 pub(crate) use settings::Transport;
 pub(crate) use setup::create;
 pub(crate) use uploads::{Begun, UploadRecord};
+pub(crate) use wallet::Export;
 pub use watch::{LedgerMark, Settlement, Watched};
 
 use crate::Options;

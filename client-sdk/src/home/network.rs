@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ghostor_io::{Connection, Dialer, Direct, EmbeddedTor, Label, Route, Socks};
 use ghostor_ledger::Ledger;
-use ghostor_proto::{Descriptor, Endpoint};
+use ghostor_proto::{Descriptor, Endpoint, LedgerIdentity};
 
 use super::settings::Settings;
 use crate::Options;
@@ -46,6 +46,12 @@ impl Network {
     }
 
     pub fn ledger(&self, server: &Descriptor) -> Result<Arc<dyn Ledger>> {
+        if let (None, LedgerIdentity::Evm(chain)) = (&self.settings.ledger, server.ledger) {
+            let id = chain.chain_id;
+            return Err(Error::Ledger(format!(
+                "the server suggests no endpoint for its chain, {id}; pass one with --ledger"
+            )));
+        }
         let hosted = || format!("http://{}", self.endpoint());
         let url = self.settings.ledger.clone().unwrap_or_else(hosted);
         ghostor_ledger::connect(&url, server, self.dialer.clone()).map_err(Error::ledger)

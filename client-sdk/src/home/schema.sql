@@ -48,9 +48,27 @@ CREATE TABLE tokens (
     id BLOB PRIMARY KEY,
     token BLOB NOT NULL,
     -- Set before the token is first sent, after which it may go to no other object.
+    -- All zeros for one that is on its way to another device.
     object BLOB
 ) STRICT;
 CREATE INDEX tokens_by_object ON tokens (object);
+
+-- Orders of tokens that are paid for, or may be, and the batches that each has yet to get signed.
+CREATE TABLE orders (
+    -- What the user asked for, by which the same request finds its order again.
+    purpose BLOB PRIMARY KEY,
+    terms BLOB NOT NULL
+) STRICT;
+CREATE TABLE batches (
+    hash BLOB PRIMARY KEY,
+    purpose BLOB NOT NULL,
+    blinding BLOB NOT NULL
+) STRICT;
+
+-- The one file of tokens that is being written, if any.
+CREATE TABLE export (id BLOB PRIMARY KEY, path BLOB NOT NULL, count INTEGER NOT NULL) STRICT;
+-- The files of tokens that this home has taken in.
+CREATE TABLE imports (id BLOB PRIMARY KEY) STRICT;
 
 CREATE TABLE alarms (
     id INTEGER PRIMARY KEY AUTOINCREMENT,

@@ -6,7 +6,7 @@ use ghostor_io::{Connection, Label, blocking, files};
 use ghostor_proto::content::PART_BYTES;
 use ghostor_proto::token::TokenKey;
 use ghostor_proto::wire::{Describe, Description};
-use ghostor_proto::{Address, Epoch, Seed, ServerIdentity};
+use ghostor_proto::{Address, Endpoint, Epoch, Seed, ServerIdentity};
 
 use super::database::Database;
 use super::settings::{DEFAULT_MAX_WORK_BITS, Settings};
@@ -40,11 +40,14 @@ pub async fn create(
         return Err(Error::bad_reply("its tokens are worth less than 4 MiB"));
     }
     if let (None, Some(url)) = (&init.ledger, suggested) {
-        require_no_way_round(&network, &url)?;
+        let urls = ghostor_ledger::urls_in(&url).map_err(Error::ledger)?;
+        urls.iter().try_for_each(|url| require_no_way_round(&network, &url.endpoint))?;
         network.settings.ledger = Some(url);
     }
     let ledger = network.ledger(server.descriptor())?;
     let latest = ledger.latest_final(server.id()).await.map_err(Error::ledger)?;
+    // On a chain, epoch 0 takes a while to become final.
+    let latest = latest.or(server.descriptor().ledger.is_chain().then_some(Epoch(0)));
     let latest = latest.ok_or(Error::Ledger("the ledger has nothing from this server".into()))?;
 
     let (folder, is_recovered) = (folder.to_owned(), init.phrase.is_some());
@@ -76,8 +79,7 @@ async fn describe(network: &Network) -> Result<(ServerIdentity, Option<String>)>
 }
 
 /// A server must not be able to point a client at something that it would reach with less cover.
-fn require_no_way_round(network: &Network, suggested: &str) -> Result<()> {
-    let ledger = ghostor_ledger::endpoint_of(suggested).map_err(Error::ledger)?;
+fn require_no_way_round(network: &Network, ledger: &Endpoint) -> Result<()> {
     let (server, is_direct) = (network.endpoint(), network.settings.transport.direct);
     let why = if ledger.loopback().is_some() && server.loopback().is_none() {
         "be on your own machine"

@@ -32,7 +32,9 @@ pub fn reject(rejection: Rejection) -> Response {
         TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
         Work { .. } => StatusCode::PRECONDITION_REQUIRED,
         WrongKey | WrongTicket => StatusCode::FORBIDDEN,
-        TokenForged { .. } | TokenSpent { .. } | NeedsCredit { .. } => StatusCode::PAYMENT_REQUIRED,
+        TokenForged { .. } | TokenSpent { .. } | NeedsCredit { .. } | Payment(_) => {
+            StatusCode::PAYMENT_REQUIRED
+        }
         Invalid(_) | StagingIncomplete { .. } => StatusCode::CONFLICT,
         NoHistory => StatusCode::NOT_FOUND,
         Busy | Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,

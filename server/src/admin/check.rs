@@ -5,6 +5,7 @@ use std::path::Path;
 
 use ghostor_io::{EmbeddedTor, files, serve};
 
+use crate::deployment::ACCOUNT_FILE;
 use crate::disk::Disk;
 use crate::folder::{self, KEY_FILE};
 use crate::node::Node;
@@ -21,9 +22,10 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
     }
     let is_set_up = folder::inspect(data, &settings)?;
     if is_set_up {
-        let key_file = data.join(KEY_FILE);
-        if key_file.metadata()?.permissions().mode() & 0o077 != 0 {
-            return Err(files::invalid(&key_file, "others can read it; `chmod 600` it").into());
+        for key_file in [KEY_FILE, ACCOUNT_FILE].map(|name| data.join(name)) {
+            if key_file.metadata().is_ok_and(|status| status.permissions().mode() & 0o077 != 0) {
+                return Err(files::invalid(&key_file, "others can read it; `chmod 600` it").into());
+            }
         }
         found.push("the keys are whole, and private".into());
     }

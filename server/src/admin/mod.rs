@@ -4,6 +4,7 @@
 mod archive;
 mod backup;
 mod check;
+mod payments;
 mod restore;
 mod scrub;
 mod socket;
@@ -23,6 +24,7 @@ use tokio::task::JoinHandle;
 use zeroize::Zeroizing;
 
 pub use check::check;
+pub use payments::{collect_payments, end_membership, enrol, members, mint_voucher};
 pub use restore::restore;
 pub use scrub::Damage;
 pub use socket::Socket;
@@ -35,12 +37,13 @@ use archive::{Piece, read_frame};
 const STALL_TIMEOUT: Duration = Duration::from_secs(600);
 const MAX_DAMAGE_LISTED: usize = 10_000;
 
-#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+#[derive(BorshSerialize, BorshDeserialize)]
 enum Command {
     CloseEpoch,
     Status,
     Scrub,
     Backup,
+    Payments(payments::Errand),
 }
 
 /// A command gets any number of these, and then `Done` or `Failed`.
@@ -53,6 +56,7 @@ enum Reply {
     Progress { objects: u64, bytes: u64 },
     Damage(Damage),
     Piece(Piece),
+    Payments(payments::Outcome),
 }
 
 ghostor_proto::formats!(Command = "admin-command", Reply = "admin-reply");
@@ -126,8 +130,8 @@ impl Session {
     }
 
     async fn with_any(data: &Path, command: Command) -> Result<Self, Error> {
-        if let Ok(session) = Self::with_running(data, command).await {
-            return Ok(session);
+        if let Ok(stream) = socket::connect(data).await {
+            return Self { stream: Box::new(stream), stand_in: None }.ask(command).await;
         }
         let folder = folder::open_existing(data, Settings::default()).await?;
         let node = Node::as_it_is(folder.parts).await?;
@@ -233,6 +237,12 @@ async fn carry_out(
             return Ok(_ = outbox.send(Reply::Closed(node.close_epoch().await?)).await);
         }
         Command::Status => return Ok(_ = outbox.send(Reply::Status(node.status().await)).await),
+        Command::Payments(errand) => {
+            for outcome in payments::run(errand, &node).await? {
+                let _ = outbox.send(Reply::Payments(outcome)).await;
+            }
+            return Ok(());
+        }
         Command::Scrub => scrub::run,
         Command::Backup => backup::run,
     };

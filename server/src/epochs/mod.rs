@@ -20,12 +20,14 @@ use crate::store::rows::Calendar;
 use crate::store::{StoreError, Transaction, keys};
 
 const RETRY: Duration = Duration::from_secs(5);
+const PUBLISHING_AT_START: Duration = Duration::from_secs(5);
+const MOST_TRIES_TO_MINE: u32 = 12;
 
 #[derive(Default)]
 pub struct Epochs {
     /// Follows the durable calendar's `sealed`.
     sealed: watch::Sender<Epoch>,
-    /// The last epoch that the ledger has been seen to share with this store.
+    /// The last epoch that is final on the ledger, and that it shares with this store.
     published: watch::Sender<Option<Epoch>>,
     /// Why the last try to publish failed, if it did.
     ledger_trouble: watch::Sender<Option<String>>,
@@ -70,8 +72,17 @@ impl Node {
         }
         let open = self.calendar().await?.open;
         self.end_epoch(open).await?;
-        self.publish_sealed().await?;
-        Ok(open)
+        let mut tries = 1..MOST_TRIES_TO_MINE;
+        loop {
+            match self.publish_sealed().await {
+                Err(error) if error.is_not_mined() && tries.next().is_some() => {}
+                written => {
+                    // If this cannot find out, `keep_publishing` will, or will say why not.
+                    let _ = self.note_final(written?).await;
+                    return Ok(open);
+                }
+            }
+        }
     }
 
     pub(crate) async fn resume_epochs(self: &Arc<Self>) -> Result<(), Error> {
@@ -91,13 +102,26 @@ impl Node {
             return Ok(());
         }
         // Before sealing: a store that is behind its ledger must not sign a rival checkpoint.
-        match self.publish_sealed().await {
+        match self.compare_and_publish().await {
             Err(error) if error.is_ledger_away() => {
-                tracing::warn!("starting without checking this folder against the ledger: {error}");
+                tracing::warn!(
+                    "starting before this folder and the ledger are seen to agree: {error}"
+                );
             }
             other => other?,
         }
         Ok(self.seal_ended().await?)
+    }
+
+    /// A chain takes one checkpoint a block, and serving does not wait for a backlog of them.
+    async fn compare_and_publish(&self) -> Result<(), Error> {
+        let publish = async { self.note_final(self.publish_sealed().await?).await };
+        if !self.identity.public.descriptor().ledger.is_chain() {
+            return publish.await;
+        }
+        self.first_unpublished().await?;
+        let _ = tokio::time::timeout(PUBLISHING_AT_START, publish).await;
+        Ok(())
     }
 
     pub(crate) async fn load_epochs(&self) -> Result<(), StoreError> {

@@ -1,8 +1,10 @@
-//! Puts sealed checkpoints on the ledger, in order, always with the same bytes.
+//! Puts sealed checkpoints on the ledger, in order, always with the same bytes, and watches them
+//! until they are final: till then a chain may drop them.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use ghostor_ledger::LedgerError;
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch};
 
@@ -19,10 +21,14 @@ pub async fn keep_publishing(node: Arc<Node>) {
     let mut retry = FIRST_RETRY;
     loop {
         sealed.mark_unchanged();
-        let published = node.publish_sealed().await;
+        let published = async { node.note_final(node.publish_sealed().await?).await }.await;
         let trouble = published.as_ref().err().map(|error| format!("cannot publish: {error}"));
         node.epochs.ledger_trouble.send_replace(trouble);
         match published {
+            Ok(()) if node.epochs.published() < Some(node.epochs.sealed()) => {
+                let _ = tokio::time::timeout(retry, sealed.changed()).await;
+                retry = retry.mul_f32(1.3).min(LONGEST_RETRY);
+            }
             Ok(()) => {
                 retry = FIRST_RETRY;
                 let _ = sealed.changed().await;
@@ -40,19 +46,28 @@ pub async fn keep_publishing(node: Arc<Node>) {
 }
 
 impl Node {
-    pub(super) async fn publish_sealed(&self) -> Result<(), Error> {
+    /// Returns the last epoch that is written, and perhaps not final.
+    pub(super) async fn publish_sealed(&self) -> Result<Option<Epoch>, Error> {
         let _alone = self.epochs.publishing.lock().await;
         let mut epoch = self.first_unpublished().await?;
         while let Some(checkpoint) = self.sealed_checkpoint(epoch).await? {
             if let Err(error) = self.ledger.publish(&self.identity.public, &checkpoint).await {
-                // Only the ledger's signed answer to a read can show that this store has diverged.
+                // Only a read can show that this store has diverged.
                 self.first_unpublished().await?;
                 return Err(error.into());
             }
             tracing::info!(epoch = epoch.0, "a checkpoint is on the ledger");
-            self.epochs.published.send_replace(Some(epoch));
             epoch = epoch.next();
         }
+        Ok(epoch.previous())
+    }
+
+    /// Notes what is final, as far as `written` is known to be ours. History is pruned by that.
+    pub(super) async fn note_final(&self, written: Option<Epoch>) -> Result<(), Error> {
+        let settled = self.ledger.latest_final(self.id()).await?.min(written);
+        self.epochs
+            .published
+            .send_if_modified(|known| settled > std::mem::replace(known, settled.max(*known)));
         Ok(())
     }
 
@@ -70,13 +85,12 @@ impl Node {
 
     /// Fails if the ledger's latest checkpoint is not this store's.
     pub(crate) async fn first_unpublished(&self) -> Result<Epoch, Error> {
-        let Some(latest) = self.ledger.latest_final(self.id()).await? else { return Ok(Epoch(0)) };
-        let theirs = self.ledger.read(self.id(), latest, 1).await?.checkpoints.pop();
+        let Some(theirs) = self.ledger.newest(self.id()).await? else { return Ok(Epoch(0)) };
+        let latest = theirs.claim().epoch;
+        // An endpoint could make up anything else, and must not be able to stop the server with it.
+        self.identity.public.check(&theirs).map_err(|_| LedgerError::NoCheckpoint(latest))?;
         match self.sealed_checkpoint(latest).await? {
-            Some(ours) if Some(&ours) == theirs.as_ref() => {
-                self.epochs.published.send_replace(Some(latest));
-                Ok(latest.next())
-            }
+            Some(ours) if ours == theirs => Ok(latest.next()),
             _ => Err(Problem::BehindLedger(*self.epochs.diverged.get_or_init(|| latest)).into()),
         }
     }

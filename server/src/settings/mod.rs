@@ -7,15 +7,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ghostor_io::TorSettings;
+use ghostor_io::{TorSettings, WebUrl};
 use ghostor_proto::content::{MAX_CONTENT_BYTES, PART_BYTES};
 use ghostor_proto::{Endpoint, MAX_SLOTS, Policy, Price};
 use serde::Deserialize;
 
-pub use values::{Engine, LogFormat, Retention};
+pub use values::{Engine, LogFormat, PaymentKind, Retention};
 
 use crate::Error;
-use values::{duration, parsed, quotable, some_parsed, some_quotable};
+use values::{duration, list, parsed, quotable, some_parsed, some_quotable};
 
 const DEFAULT_RETENTION: Retention = Retention::Time(Duration::from_secs(90 * 24 * 3600));
 /// For a server with long epochs, or whose operator closes them by hand.
@@ -50,11 +50,23 @@ pub struct Settings {
     /// The time between checkpoints.
     #[serde(deserialize_with = "duration")]
     pub epoch: Duration,
-    /// The ledger's URL, remembered from one start to the next. A server first started without one
-    /// hosts a mock ledger itself.
+    /// The ledger's URL, remembered from one start to the next; for a chain, JSON-RPC endpoints with
+    /// commas between them. A server first started without one hosts a mock ledger itself.
     pub ledger: Option<String>,
     /// The ledger URL to suggest to users, if they reach the ledger somewhere else.
     pub advertise_ledger: Option<String>,
+    /// The most that a transaction on the ledger's chain offers for a unit of gas.
+    #[serde(deserialize_with = "quotable")]
+    pub max_fee_gwei: u64,
+    /// The ways in which tokens can be paid for.
+    #[serde(deserialize_with = "list")]
+    pub payments: Vec<PaymentKind>,
+    /// How many tokens the whole server gives for work in an hour.
+    #[serde(deserialize_with = "quotable")]
+    pub work_tokens_per_hour: u32,
+    /// What a token costs on the ledger's chain.
+    #[serde(deserialize_with = "quotable")]
+    pub token_price_gwei: u64,
     /// The record store, fixed at the first start.
     #[serde(deserialize_with = "some_parsed")]
     pub records: Option<Engine>,
@@ -117,6 +129,10 @@ impl Default for Settings {
             epoch: Duration::from_secs(15 * 60),
             ledger: None,
             advertise_ledger: None,
+            max_fee_gwei: 100,
+            payments: vec![PaymentKind::Work, PaymentKind::Vouchers, PaymentKind::Allowances],
+            work_tokens_per_hour: 100_000,
+            token_price_gwei: 0,
             records: None,
             token_bytes: None,
             max_object_bytes: MAX_CONTENT_BYTES,
@@ -147,8 +163,17 @@ impl Settings {
         require(durations.iter().all(|d| *d <= LONGEST_DURATION), "no duration may exceed a year")?;
         require(!self.onion || self.advertise.is_none(), "`advertise` does not go with `onion`")?;
         for url in self.ledger.iter().chain(&self.advertise_ledger) {
-            ghostor_ledger::endpoint_of(url)?;
+            ghostor_ledger::urls_in(url)?;
         }
+        let is_priced = self.payments.contains(&PaymentKind::Chain) == (self.token_price_gwei > 0);
+        require(is_priced, "`token_price_gwei` and \"chain\" in `payments` go together")?;
+        let is_repeated = |(at, kind)| self.payments[..at].contains(kind);
+        require(
+            !self.payments.iter().enumerate().any(is_repeated),
+            "`payments` names one way twice",
+        )?;
+        require(self.work_tokens_per_hour >= 16, "`work_tokens_per_hour` must be 16 or more")?;
+        require(self.max_fee_gwei > 0, "`max_fee_gwei` must be above 0")?;
         let bits = self.work_bits.max(self.token_work_bits);
         require(bits <= MAX_WORK_BITS, "`work_bits` and `token_work_bits` must be 32 or less")?;
         let fits = (1..=MAX_CONTENT_BYTES).contains(&self.max_object_bytes);
@@ -167,8 +192,12 @@ impl Settings {
         Ok(TorSettings { bridges: self.bridges.clone(), config, timeout: self.tor_timeout })
     }
 
+    /// Never the server's own URL if that has a path, which is often an API key.
     pub(crate) fn suggested_ledger(&self) -> Option<String> {
-        self.advertise_ledger.clone().or_else(|| self.ledger.clone())
+        let is_bare = |url: &String| {
+            ghostor_ledger::urls_in(url).is_ok_and(|all| !all.iter().any(WebUrl::has_path))
+        };
+        self.advertise_ledger.clone().or_else(|| self.ledger.clone().filter(is_bare))
     }
 
     pub(crate) fn policy(&self) -> Policy {
@@ -182,7 +211,16 @@ impl Settings {
             },
             max_object_bytes: self.max_object_bytes,
             max_slots: MAX_SLOTS as u32,
-            prices: vec![Price::Work { bits: self.token_work_bits }],
+            prices: self.payments.iter().map(|kind| self.price(*kind)).collect(),
+        }
+    }
+
+    fn price(&self, kind: PaymentKind) -> Price {
+        match kind {
+            PaymentKind::Work => Price::Work { bits: self.token_work_bits },
+            PaymentKind::Vouchers => Price::Voucher,
+            PaymentKind::Allowances => Price::Allowance,
+            PaymentKind::Chain => Price::Chain { gwei: self.token_price_gwei },
         }
     }
 }

@@ -92,6 +92,47 @@ impl FromStr for Engine {
     }
 }
 
+/// A way to pay for tokens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PaymentKind {
+    /// Proof of work.
+    Work,
+    /// Codes that the operator mints.
+    Vouchers,
+    /// Members' allowances.
+    Allowances,
+    /// Transfers on the ledger's chain.
+    Chain,
+}
+
+impl Display for PaymentKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl FromStr for PaymentKind {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let all = [Self::Work, Self::Vouchers, Self::Allowances, Self::Chain];
+        let found = all.into_iter().find(|kind| kind.to_string().eq_ignore_ascii_case(text.trim()));
+        found.ok_or(Error::setup("a way to pay is `work`, `vouchers`, `allowances` or `chain`"))
+    }
+}
+
+/// Takes `["a", "b"]`, and `"a, b"` as an environment variable would have it.
+pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
+    let items: Vec<String> = match <toml::Value as Deserialize>::deserialize(from)? {
+        toml::Value::String(text) => text.split(',').map(Into::into).collect(),
+        other => other.try_into().map_err(D::Error::custom)?,
+    };
+    items.iter().map(|item| item.parse().map_err(D::Error::custom)).collect()
+}
+
 pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(from: D) -> Result<T, D::Error> {
     <String as Deserialize>::deserialize(from)?.trim().parse().map_err(D::Error::custom)
 }

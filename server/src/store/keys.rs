@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ghostor_proto::crypto::{VerifyingKey, random};
 use ghostor_proto::wire::UploadId;
-use ghostor_proto::{Entry, Epoch, Hash, Head, ObjectId, Seq, ServerId, Version, map};
+use ghostor_proto::{Entry, Epoch, Hash, Head, Name, ObjectId, Seq, ServerId, Version, map};
 
 use super::StoreError;
 use super::rows::*;
@@ -181,6 +181,34 @@ pub fn all_staged_parts() -> Range<Key<Part>> {
 
 pub fn spent(token: Hash) -> Key<SpentOn> {
     key(b's', &[&token.0])
+}
+
+pub fn paid(order: Hash) -> Key<PaidOrder> {
+    key(b'O', &[&order.0])
+}
+
+pub fn voucher(code: Hash) -> Key<MintedVoucher> {
+    key(b'V', &[&code.0])
+}
+
+pub fn allowance(code: Hash) -> Key<Allowance> {
+    key(b'A', &[&code.0])
+}
+
+pub fn enrolled(name: &Name) -> Key<Enrolled> {
+    key(b'E', &[name.as_str().as_bytes()])
+}
+
+pub fn all_enrolled() -> Range<Key<Enrolled>> {
+    table(b'E')
+}
+
+pub fn uncollected(order: Hash) -> Key<Uncollected> {
+    key(b'U', &[&order.0])
+}
+
+pub fn all_uncollected() -> Range<Key<Uncollected>> {
+    table(b'U')
 }
 
 /// A new key each time.

@@ -6,7 +6,7 @@ use ghostor_proto::crypto::Signed;
 use ghostor_proto::map::Map;
 use ghostor_proto::wire::{Credit, UploadId};
 use ghostor_proto::{
-    Checkpoint, Epoch, Format, Header, Installed, ObjectId, Receipt, Seq, Version,
+    Checkpoint, Epoch, Format, Hash, Header, Installed, ObjectId, Receipt, Seq, Version,
 };
 
 use crate::blobs::BlobId;
@@ -28,6 +28,11 @@ ghostor_proto::formats! {
     Account = "row/account",
     SpentOn = "row/spent",
     Garbage = "row/garbage",
+    PaidOrder = "row/paid",
+    MintedVoucher = "row/voucher",
+    Allowance = "row/allowance",
+    Enrolled = "row/enrolled",
+    Uncollected = "row/uncollected",
 }
 
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
@@ -143,6 +148,33 @@ pub struct Upload {
 
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub struct SpentOn(pub ObjectId);
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct PaidOrder;
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct MintedVoucher {
+    pub is_spent: bool,
+}
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Allowance {
+    pub tokens: u64,
+    pub period_millis: u64,
+    pub period_began: u64,
+    pub left: u64,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Enrolled {
+    pub name: String,
+    /// The hash of the member's code.
+    pub code: Hash,
+}
+
+/// The hash of an order whose payment may still lie at its address.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Uncollected(pub Hash);
 
 /// Something to clear away when its time comes.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]

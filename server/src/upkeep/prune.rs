@@ -14,9 +14,19 @@ use crate::node::Node;
 use crate::store::rows::Retained;
 use crate::store::{Key, StoreError, Transaction, keys};
 
+const READERS_LAG_SECONDS: u64 = 24 * 3600;
+
 impl Node {
     pub(super) async fn prune(self: &Arc<Self>) -> Result<(), StoreError> {
         let Some(published) = self.epochs.published() else { return Ok(()) };
+        // On a chain, a reader's endpoint may not have seen yet what this one calls final.
+        let is_chain = self.identity.public.descriptor().ledger.is_chain();
+        let lag = if is_chain {
+            READERS_LAG_SECONDS.div_ceil(self.settings.policy().epoch_seconds)
+        } else {
+            0
+        };
+        let published = Epoch(published.0.saturating_sub(lag));
         let raise = move |txn: &mut Transaction| {
             let allowed = txn.require(&keys::sealed(published))?.checkpoint.claim().floor();
             let mut retained = txn.get(&keys::retained())?.unwrap_or_default();

@@ -1,5 +1,6 @@
 //! Tests that need a real service or a namespace. `tests/services/run` provides those, and runs them.
 
+mod chain;
 mod host;
 mod tor;
 

@@ -141,11 +141,16 @@ impl Cluster {
     pub fn at(listen: &str, ledger: Option<&str>, settings: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let (ledger, url) = ledger.map(|listen| start_ledger(folder.path(), listen)).unzip();
+        Self { ledger, ..Self::in_folder(folder, listen, url, settings) }
+    }
+
+    /// With a ledger that someone else runs.
+    pub fn in_folder(folder: TempDir, listen: &str, url: Option<String>, settings: &str) -> Self {
         std::fs::write(folder.path().join("server.toml"), format!("{EASY_WORK}{settings}"))
             .unwrap();
         let (server, address) =
             start_server(folder.path(), "data", listen, url.as_deref()).unwrap();
-        Self { server: Some(server), ledger, ledger_url: url, address, folder }
+        Self { server: Some(server), ledger: None, ledger_url: url, address, folder }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -192,7 +197,8 @@ impl Cluster {
 
     /// Runs `ghostor server COMMAND` on one of this cluster's folders.
     pub fn admin(&self, command: &str, data: &str, args: &[&str]) -> Ran {
-        Ran::of(ghostor().args(["server", command, "--data"]).arg(self.path(data)).args(args), b"")
+        let words = ["server"].into_iter().chain(command.split(' ')).chain(["--data"]);
+        Ran::of(ghostor().args(words).arg(self.path(data)).args(args), b"")
     }
 
     pub fn status(&self) -> Value {

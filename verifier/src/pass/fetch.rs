@@ -35,6 +35,7 @@ impl From<Error> for Setback {
             | Error::Tor(_)
             | Error::WrongTlsKey(_)
             | Error::Rejected(_)
+            | Error::Payment(_)
             | Error::WorkTooHard { .. }
             | Error::BadReply(_) => Self::Away(error.to_string()),
             local => Self::Local(local),

@@ -1,5 +1,6 @@
 //! Reads the final checkpoints from the ledger itself, never through the server.
 
+use ghostor_ledger::LedgerError;
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch, Window};
 use ghostor_sdk::Error;
@@ -35,9 +36,15 @@ impl Final {
         pinned: Option<&Signed<Checkpoint>>,
     ) -> Result<Self, Setback> {
         let (server, ledger) = (verifier.home.server(), verifier.home.ledger()?);
-        let away = |error: ghostor_ledger::LedgerError| Setback::Away(error.to_string());
         let read_at = verifier.now();
-        let latest = ledger.latest_final(server.id()).await.map_err(away)?;
+        let latest = ledger.latest_final(server.id()).await.map_err(setback)?;
+        // A new contract has nothing final yet, and an endpoint may be catching up. If either lasts,
+        // that is an alarm like any other outage.
+        let is_behind = latest.is_none() || latest < pinned.map(|pinned| pinned.claim().epoch);
+        if is_behind && server.descriptor().ledger.is_chain() {
+            let missing = latest.map_or(Epoch(0), Epoch::next);
+            return Err(Setback::Away(format!("epoch {missing} is not final at its endpoint")));
+        }
         let emptied =
             || Failure::Unverifiable("the ledger has lost all of the server's checkpoints".into());
         let latest = latest.ok_or_else(emptied)?;
@@ -48,7 +55,7 @@ impl Final {
         while checkpoints.len() < count {
             let (from, missing) =
                 (Epoch(first.0 + checkpoints.len() as u64), count - checkpoints.len());
-            let page = ledger.read(server.id(), from, missing as u32).await.map_err(away)?;
+            let page = ledger.read(server.id(), from, missing as u32).await.map_err(setback)?;
             let is_huge = |signed: &Signed<Checkpoint>| signed.claim().is_oversized();
             if page.checkpoints.is_empty() || page.checkpoints.iter().any(is_huge) {
                 return Err(Setback::Away(format!(
@@ -78,6 +85,15 @@ impl Final {
             let end = (window.last().min(self.last()).0 - self.first.0) as usize;
             Some((window, self.checkpoints.get(start..=end)?))
         })
+    }
+}
+
+fn setback(error: LedgerError) -> Setback {
+    match error {
+        LedgerError::Disagreement(_)
+        | LedgerError::NoCheckpoint(_)
+        | LedgerError::ForeignContract => Failure::Unverifiable(error.to_string()).into(),
+        _ => Setback::Away(error.to_string()),
     }
 }
 
