@@ -71,8 +71,11 @@ impl Chain {
 
         let hash = order.digest();
         self.look(node, hash).await?.covers(u128::from(gwei) * GWEI * u128::from(order.tokens))?;
-        node.settle(order, move |txn| Ok(txn.put(keys::uncollected(hash), &Uncollected(hash))))
-            .await
+        let note = move |txn: &mut Transaction| {
+            txn.put(keys::uncollected(hash), &Uncollected(hash));
+            Ok(())
+        };
+        node.settle(order, note).await
     }
 
     async fn look(&self, node: &Node, order: Hash) -> Result<Deposit, Rejection> {
@@ -103,7 +106,10 @@ impl Node {
                     waiting.push((order, latest.uncollected_wei));
                 } else if settled.wei > 0 && settled.uncollected_wei == 0 {
                     // Only now can no reorganization put it back.
-                    let forget = move |txn: &mut Transaction| Ok::<_, StoreError>(txn.delete(key));
+                    let forget = move |txn: &mut Transaction| {
+                        txn.delete(key);
+                        Ok::<_, StoreError>(())
+                    };
                     self.store.transact(forget).await?;
                 }
             }

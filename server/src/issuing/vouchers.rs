@@ -27,7 +27,10 @@ impl Till for Vouchers {
         let spend = move |txn: &mut Transaction| match txn.get(&key)? {
             None => Err(PaymentProblem::UnknownVoucher.into()),
             Some(MintedVoucher { is_spent: true }) => Err(PaymentProblem::SpentVoucher.into()),
-            Some(_) => Ok(txn.put(key, &MintedVoucher { is_spent: true })),
+            Some(_) => {
+                txn.put(key, &MintedVoucher { is_spent: true });
+                Ok(())
+            }
         };
         Some(node.settle(order, spend).await)
     }
