@@ -1,18 +1,22 @@
 //! Store and share objects on a Ghostor server, which cannot read them, cannot tell who is asking,
 //! and is caught if it forks or rolls one back.
 //!
-//! ```no_run
+//! ```
 //! use ghostor_sdk::{Access, User};
 //!
-//! # async fn example(doctor: User) -> Result<(), ghostor_sdk::Error> {
-//! let alice = User::open("alice-home").await?;
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let server = ghostor_server::Server::start(folder.path(), "listen = '127.0.0.1:0'".parse::<toml::Table>()?.try_into()?).await?;
+//! # let (address, home) = (server.address(), folder.path().join("alice"));
+//! # let doctor = User::init(folder.path().join("doctor"), address).await?;
+//! let alice = User::init(home, address).await?; // Later, `User::open(home)`.
 //! alice.put("chart", "blood pressure 120/80").await?;
 //! let link = alice.share("chart", &doctor.id(), Access::Write).await?;
 //!
 //! doctor.add("alice/chart", &link).await?;
 //! let chart = doctor.get("alice/chart").await?;
 //! assert_eq!(chart.bytes, b"blood pressure 120/80");
-//! # Ok(()) }
+//! # Ok(server.stop().await) }
 //! ```
 //!
 //! Calls to another machine go through Tor, which is built in, each on a circuit of its own. See
@@ -28,6 +32,7 @@ mod calls;
 mod error;
 #[expect(missing_docs, reason = "public only through `internal`")]
 mod home;
+mod leaving;
 mod linkability;
 mod options;
 mod paying;
@@ -43,10 +48,11 @@ pub use ghostor_proto::{
     Access, Address, Endpoint, Epoch, Link, Metadata, ObjectId, ParseError, Price, Rejection,
     ServerId, UserId, Version,
 };
+pub use leaving::{Exported, Moved};
 pub use linkability::Linkability;
 pub use options::{GetOptions, InitOptions, Options, PutOptions};
 pub use paying::{PaymentRequest, Prices, UnfinishedOrder};
-pub use results::{Listing, Object, ObjectInfo, Stamp, Stamped, Verdict, Written};
+pub use results::{Listing, Object, ObjectInfo, Stamp, Stamped, Summary, Verdict, Written};
 pub use user::User;
 
 /// What the verifier needs of a home. Not a stable interface.

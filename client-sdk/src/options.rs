@@ -144,6 +144,7 @@ impl Condition {
 pub struct PutOptions {
     pub(crate) condition: Condition,
     pub(crate) metadata: Metadata,
+    pub(crate) late_metadata: Option<Arc<dyn Fn() -> Metadata + Send + Sync>>,
     pub(crate) progress: Progress,
 }
 
@@ -163,6 +164,11 @@ impl PutOptions {
     pub fn metadata(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
         self.metadata.insert(key.into(), value.into());
         self
+    }
+
+    /// Adds the pairs that `more` gives once all of the content has been read, such as its hash.
+    pub fn metadata_at_end(self, more: impl Fn() -> Metadata + Send + Sync + 'static) -> Self {
+        Self { late_metadata: Some(Arc::new(more)), ..self }
     }
 
     /// Calls `report` with the number of bytes uploaded so far.

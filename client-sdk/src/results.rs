@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Deref;
 
+use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::{Access, Entry, Epoch, Metadata, ObjectId, Version};
 
 /// Says which check will confirm a result: that of this object, in this epoch.
@@ -13,6 +14,13 @@ pub struct Stamp {
     pub object: ObjectId,
     /// The epoch whose checkpoint covers the result.
     pub epoch: Epoch,
+}
+
+impl Stamp {
+    /// Makes a stamp again from its parts, for an application that has stored them.
+    pub fn new(object: ObjectId, epoch: Epoch) -> Self {
+        Self { object, epoch }
+    }
 }
 
 /// A result that the server signed for. It dereferences to the result itself.
@@ -133,4 +141,26 @@ pub struct Listing {
     pub object_id: ObjectId,
     /// False if someone else shared the object.
     pub owned: bool,
+    /// As of this home's last call on the object, if that showed it. Others may have written since.
+    pub last_seen: Option<Summary>,
+}
+
+/// One version of an object, without its content.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Which version.
+    pub version: Version,
+    /// The length of its content.
+    pub size: u64,
+    /// What its writer stored with it.
+    pub metadata: Metadata,
+}
+
+ghostor_proto::formats!(Summary = "summary");
+
+impl From<&ObjectInfo> for Summary {
+    fn from(info: &ObjectInfo) -> Self {
+        Self { version: info.version, size: info.size, metadata: info.metadata.clone() }
+    }
 }

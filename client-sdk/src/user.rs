@@ -90,6 +90,11 @@ impl User {
         self.keys.seed.phrase()
     }
 
+    /// The home. An application may keep files of its own there, in a folder with its name.
+    pub fn folder(&self) -> &Path {
+        self.home.folder()
+    }
+
     /// The server that this home is pinned to.
     pub fn server(&self) -> &Address {
         self.home.address()
@@ -118,7 +123,12 @@ impl User {
     /// The names in this home that start with `prefix`, in byte order. The server keeps no list of
     /// a user's objects, so a recovered home learns each owned name when it is first used.
     pub async fn list(&self, prefix: &str) -> Result<Vec<Listing>> {
-        self.home.list(Name::normalize(prefix)).await
+        self.list_page(prefix, "", usize::MAX).await
+    }
+
+    /// Like [`User::list`], for the first `most` names that come after `after`.
+    pub async fn list_page(&self, prefix: &str, after: &str, most: usize) -> Result<Vec<Listing>> {
+        self.home.list(Name::normalize(prefix), after, most).await
     }
 
     /// What the verifier has found so far about the result with this stamp. Nothing is sent.

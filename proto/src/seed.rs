@@ -57,6 +57,11 @@ impl Seed {
         ExchangeSecret::new(&self.secret.derive("user-exchange", &[]))
     }
 
+    /// Seals one piece of one backup of a home.
+    pub fn backup_key(&self, salt: &[u8; 32], piece: u64) -> Secret {
+        self.secret.derive("backup-key", &[salt, &piece.to_le_bytes()])
+    }
+
     pub fn user_id(&self) -> UserId {
         UserId(self.exchange_secret().public())
     }

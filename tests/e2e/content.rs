@@ -1,12 +1,11 @@
 //! What goes in comes back byte for byte, through a second user and separate processes.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use ghostor_proto::content::{CHUNK_BYTES as CHUNK, PART_BYTES as PART};
 
 use crate::support::process::{Cluster, text};
-use crate::support::{files_under, noise};
+use crate::support::{files_under, noise, samples};
 
 fn round_trip(cluster: &Cluster, files: &[PathBuf]) {
     let (alice, bob, out) = (cluster.person("alice"), cluster.person("bob"), cluster.path("out"));
@@ -37,14 +36,9 @@ fn sizes_at_every_edge() {
 
 #[test]
 fn real_records() {
-    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared/samples");
-    let samples = PathBuf::from(std::env::var_os("GHOSTOR_SAMPLES").unwrap_or(beside.into()));
-    if !samples.is_dir() {
-        // Written directly, because the test harness hides `eprintln!`.
-        return writeln!(std::io::stderr(), "NOT RUN: no sample records; set GHOSTOR_SAMPLES")
-            .unwrap();
+    if let Some(samples) = samples() {
+        round_trip(&Cluster::start(), &files_under(&samples));
     }
-    round_trip(&Cluster::start(), &files_under(&samples));
 }
 
 #[test]

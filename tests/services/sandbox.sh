@@ -27,6 +27,22 @@ install_packages() {
   "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}"
 }
 
+# Takes a folder's name and what to install there, beside the build. Sets $venv.
+install_from_pypi() {
+  venv=$(realpath -m "${CARGO_TARGET_DIR:-target}/$1")
+  [ ! -e "$venv/installed" ] || return 0
+  install_missing python3 python3
+  python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+  python3 -m venv "$venv"
+  "$venv/bin/pip" install --quiet "${@:2}"
+  touch "$venv/installed"
+}
+
+install_python_tools() {
+  install_from_pypi python-tools boto3 awscli ruff
+  export GHOSTOR_PYTHON_TOOLS=$venv/bin
+}
+
 # Runs a command with its own mounts, and no network but its own loopback.
 sandboxed() {
   local as_root=()

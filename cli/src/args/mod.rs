@@ -66,6 +66,22 @@ pub enum Command {
     },
     /// Make a user, or restore one, and pin the server
     Init(Init),
+    /// Make a home from a backup and its user's phrase
+    Restore {
+        /// What `ghostor backup` wrote
+        file: PathBuf,
+        /// The file with the recovery phrase (`-` for standard input)
+        #[arg(long, value_name = "FILE", alias = "phrase")]
+        recover: PathBuf,
+    },
+    /// Copy your objects and their ACLs to another server, move this home there, and print the links
+    Migrate {
+        /// The new server's address: ghostor://HOST:PORT/SERVER-ID
+        address: OsString,
+        /// Read the new server's ledger here, instead of where it suggests
+        #[arg(long, value_name = "URL")]
+        ledger: Option<String>,
+    },
     #[command(flatten)]
     User(UserCommand),
     /// Check that the server was honest about every object of this home
@@ -244,6 +260,26 @@ pub enum UserCommand {
     Forget {
         /// The name given with `add`
         name: String,
+    },
+    /// Write every object that this home lists as a plain file
+    Export {
+        /// The folder, which is made if need be
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Write the names, the wallet and the evidence to one file that only the phrase opens
+    Backup {
+        /// The file, which appears whole or not at all
+        file: PathBuf,
+    },
+    /// Serve your objects as S3, until SIGTERM or Ctrl-C
+    #[command(
+        after_help = "The credentials are $GHOSTOR_S3_ACCESS_KEY and $GHOSTOR_S3_SECRET_KEY, or are made up and shown."
+    )]
+    S3 {
+        /// Where to listen
+        #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7402")]
+        listen: Endpoint,
     },
     /// Show how many tokens have been spent on an object, or spend more
     Credit {

@@ -3,9 +3,11 @@
 mod bench;
 mod history;
 mod issuing;
+mod leaving;
 mod ledger;
 mod objects;
 mod operator;
+mod s3;
 mod tokens;
 mod user;
 mod verify;
@@ -18,7 +20,9 @@ use clap::CommandFactory;
 use ghostor_sdk::{Options, User};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::args::{Cli, Command, Global, ProofCommand, ServerCommand, VerifierCommand};
+use crate::args::{
+    Cli, Command, Global, ProofCommand, ServerCommand, UserCommand, VerifierCommand,
+};
 use crate::output::{Exit, Output};
 use crate::{demo, log};
 
@@ -27,6 +31,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
     let is_service = matches!(
         command,
         Command::Server(ServerCommand::Run(_))
+            | Command::User(UserCommand::S3 { .. })
             | Command::LedgerMock { .. }
             | Command::Verifier(VerifierCommand::Run(_))
     );
@@ -46,6 +51,12 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
     match command {
         Command::Demo { file } => demo::run(file, output).await?,
         Command::Init(args) => user::init(&home(global)?, args, output).await?,
+        Command::Restore { file, recover } => {
+            leaving::restore(&home(global)?, &file, &recover, output).await?
+        }
+        Command::Migrate { address, ledger } => {
+            leaving::migrate(&home(global)?, &address, ledger.as_deref(), output).await?;
+        }
         Command::User(command) => {
             let options = Options::default().salvage(global.salvage);
             let user = User::open_with(home(global)?, options).await?;

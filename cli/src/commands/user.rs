@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow};
 use ghostor_sdk::{Access, Error, InitOptions, Link, User, UserId};
 use serde_json::json;
 
-use super::{objects, tokens};
+use super::{leaving, objects, s3, tokens};
 use crate::args::{Init, Reach, UserCommand};
 use crate::input;
 use crate::output::{Output, tell};
@@ -84,6 +84,9 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()
         }
         UserCommand::Tokens(command) => tokens::run(user, command, output).await?,
         UserCommand::Credit { name, add } => tokens::credit(user, &name, add, output).await?,
+        UserCommand::Export { folder } => leaving::export(user, &folder, output).await?,
+        UserCommand::Backup { file } => leaving::backup(user, &file, output).await?,
+        UserCommand::S3 { listen } => s3::serve(user, &listen, output).await?,
         UserCommand::Put(args) => objects::put(user, args, output).await?,
         UserCommand::Get { name, file, range } => {
             objects::get(user, &name, file, range, output).await?

@@ -5,9 +5,11 @@ use std::ops::Range;
 use std::path::Path;
 
 use bytes::Bytes;
+use futures_util::{StreamExt, stream};
 use ghostor_proto::content::{CHUNK_BYTES, ContentError};
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
-use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio_util::io::StreamReader;
 
 use super::Call;
 use super::chunks::{Chunks, Failure};
@@ -103,6 +105,15 @@ impl Download {
             writer.write_all(&chunk).await?;
         }
         Ok(writer.flush().await?)
+    }
+
+    /// The rest as a reader, say for [`User::put_stream`](crate::User::put_stream).
+    pub fn into_reader(self) -> impl AsyncRead + Send + Unpin {
+        let next = |mut download: Self| async move {
+            let chunk = download.next_chunk().await.map_err(std::io::Error::other)?;
+            Ok::<_, std::io::Error>(chunk.map(|chunk| (Bytes::from(chunk), download)))
+        };
+        StreamReader::new(stream::try_unfold(self, next).fuse().boxed())
     }
 
     /// Writes the rest to a file, which appears whole or not at all. A new file has mode 0600, and

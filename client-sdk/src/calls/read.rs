@@ -9,13 +9,27 @@ use super::send::{Entered, Order};
 use super::view::{Need, View, checked};
 use super::{Call, Download};
 use crate::error::{Error, Result};
-use crate::{GetOptions, Object, ObjectInfo, Stamped, User};
+use crate::{GetOptions, Object, ObjectInfo, Stamped, Summary, User};
 
 /// A writer chooses the size, and must not be able to exhaust a reader's memory with it.
 const MAX_BYTES_IN_MEMORY: u64 = 1 << 30;
 
 impl User {
     /// Reads an object into memory. For more than 1 GiB, use [`User::download`].
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let folder = tempfile::tempdir()?;
+    /// # let server = ghostor_server::Server::start(folder.path(), "listen = '127.0.0.1:0'".parse::<toml::Table>()?.try_into()?).await?;
+    /// # let alice = ghostor_sdk::User::init(folder.path().join("alice"), server.address()).await?;
+    /// use ghostor_sdk::GetOptions;
+    ///
+    /// alice.put("chart", "blood pressure 120/80").await?;
+    /// assert_eq!(alice.get("chart").await?.info.size, 21);
+    /// let end = alice.get_with("chart", GetOptions::default().range(15..)).await?;
+    /// assert_eq!(end.bytes, b"120/80");
+    /// # Ok(server.stop().await) }
+    /// ```
     pub async fn get(&self, name: &str) -> Result<Stamped<Object>> {
         self.get_with(name, GetOptions::default()).await
     }
@@ -94,7 +108,9 @@ impl Call {
             if entered.entry.state.manifest != Some(manifest.digest()) {
                 return Err(Error::bad_reply("the manifest is not the one that the receipt names"));
             }
-            return Ok(Read { entered, header, manifest, keys });
+            let read = Read { entered, header, manifest, keys };
+            self.notes.seen = read.open().ok().map(|opened| Summary::from(&*opened.info));
+            return Ok(read);
         }
     }
 

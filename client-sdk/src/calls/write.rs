@@ -21,7 +21,7 @@ use super::view::{Need, View};
 use crate::error::{Error, Result};
 use crate::home::UploadRecord;
 use crate::options::Condition;
-use crate::{PutOptions, Stamped, User, Written};
+use crate::{PutOptions, Stamped, Summary, User, Written};
 
 impl User {
     /// Creates the object, or replaces its content.
@@ -30,6 +30,21 @@ impl User {
     }
 
     /// Like [`User::put`], with a condition or metadata.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let folder = tempfile::tempdir()?;
+    /// # let server = ghostor_server::Server::start(folder.path(), "listen = '127.0.0.1:0'".parse::<toml::Table>()?.try_into()?).await?;
+    /// # let alice = ghostor_sdk::User::init(folder.path().join("alice"), server.address()).await?;
+    /// use ghostor_sdk::{Error, PutOptions};
+    ///
+    /// alice.put("visits", "1").await?;
+    /// let unchanged = PutOptions::default().if_version(alice.stat("visits").await?.version);
+    /// alice.put_with("visits", "2", unchanged.clone()).await?;
+    /// let too_late = alice.put_with("visits", "2", unchanged).await;
+    /// assert!(matches!(too_late, Err(Error::ConditionFailed { .. })));
+    /// # Ok(server.stop().await) }
+    /// ```
     pub async fn put_with(
         &self,
         name: &str,
@@ -59,7 +74,8 @@ impl User {
         self.write(name, input, options).await
     }
 
-    /// Stores all that `reader` yields, in constant memory. Its length need not be known.
+    /// Stores all that `reader` yields, in constant memory. Its length need not be known. If
+    /// it fails, nothing is stored.
     pub async fn put_stream(
         &self,
         name: &str,
@@ -75,14 +91,16 @@ impl User {
         input: Input<'_>,
         options: PutOptions,
     ) -> Result<Stamped<Written>> {
-        if !Manifest::metadata_fits(&options.metadata) {
-            let problem = format!("the metadata is over the limit of {MAX_METADATA_BYTES} bytes");
-            return Err(Error::InvalidInput(problem));
-        }
+        require_fit(&options.metadata)?;
         let mut call = Call::begin(self, name).await?;
         let result = Box::pin(call.write(Source::new(input), &options)).await;
         call.end(result).await
     }
+}
+
+fn require_fit(metadata: &Metadata) -> Result<()> {
+    let problem = || format!("the metadata is over the limit of {MAX_METADATA_BYTES} bytes");
+    Manifest::metadata_fits(metadata).then_some(()).ok_or_else(|| Error::InvalidInput(problem()))
 }
 
 /// Sealed content, ready for a manifest under whichever header is current.
@@ -128,13 +146,16 @@ impl Call {
         options: &PutOptions,
     ) -> Result<Stamped<Written>> {
         let condition = options.condition;
-        let secrets =
-            |data_key, len| ManifestSecrets { data_key, len, metadata: options.metadata.clone() };
+        let secrets = |data_key, len| {
+            let mut metadata = options.metadata.clone();
+            metadata.extend(options.late_metadata.iter().flat_map(|more| more()));
+            require_fit(&metadata).map(|()| ManifestSecrets { data_key, len, metadata })
+        };
         self.stock_wallet().await?;
         let content = if source.is_one_part().await? {
             let data_key = Secret::generate();
             let part = source.next_part(&data_key, Vec::new()).await?.ok_or(Error::Contended)?;
-            Content::attached(part, secrets(data_key, source.len()))
+            Content::attached(part, secrets(data_key, source.len())?)
         } else {
             // A write that cannot be made fails before its upload and not after.
             let (view, _) = self.plan(condition).await?;
@@ -142,7 +163,7 @@ impl Call {
                 Stager::new(self, &view).await?.upload(&mut source, &options.progress).await?;
             Content {
                 id: staged.content,
-                secrets: secrets(staged.data_key, source.len()),
+                secrets: secrets(staged.data_key, source.len())?,
                 transfer: Transfer::Staged(staged.upload),
                 attached: Bytes::new(),
                 record: Some(staged.record),
@@ -168,6 +189,8 @@ impl Call {
         }
         options.progress.report(source.len());
         let version = (entry.outcome == Outcome::Applied).then_some(entry.state.version);
+        let ManifestSecrets { len: size, metadata, .. } = content.secrets;
+        self.notes.seen = version.map(|version| Summary { version, size, metadata });
         Ok(Stamped::new(Written { version, size: source.len() }, &entry))
     }
 

@@ -138,6 +138,13 @@ impl Home {
         self.write(move |db| run(db, sql, [int(id)]).map(drop)).await
     }
 
+    /// Acknowledged alarms count too: a home that has read on since has learned the false state.
+    pub(crate) async fn has_lie_about(&self, object: ObjectId) -> Result<bool> {
+        let sql =
+            "SELECT 1 FROM alarms WHERE object = ? AND (proof IS NOT NULL OR evidence IS NOT NULL)";
+        self.read(move |db| db.prepare_cached(sql)?.exists([object.as_bytes()])).await
+    }
+
     pub(crate) async fn first_proof(&self) -> Result<Option<PathBuf>> {
         if !self.read(has_proof).await? {
             return Ok(None);

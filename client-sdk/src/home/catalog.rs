@@ -3,13 +3,14 @@
 use ghostor_proto::{Name, ObjectId};
 use rusqlite::{Connection, params};
 
-use super::Home;
-use super::database::{name_at, object_at, required, rows, run};
-use crate::Listing;
+use super::database::{decoded_at, int, name_at, object_at, required, rows, run};
+use super::{Evidence, Home};
 use crate::error::{Error, Result};
+use crate::{Listing, Summary};
 
-const LISTED: &str = "SELECT name, object, owned FROM catalog JOIN objects USING (object)
-    WHERE (has_content OR NOT owned) AND name >= ?1 AND name < ?2 ORDER BY name";
+const LISTED: &str = "SELECT name, object, owned, summary, last_receipt
+    FROM catalog JOIN objects USING (object)
+    WHERE (has_content OR NOT owned) AND name >= ?1 AND name < ?2 ORDER BY name LIMIT ?3";
 
 impl Home {
     /// The object behind a name that this home has used, and whether the user owns it.
@@ -22,7 +23,7 @@ impl Home {
         let key = name.as_str().as_bytes().to_vec();
         let added = self.write(move |db| {
             let just_after = [&key[..], &[0]].concat();
-            if let Some(listed) = rows(db, LISTED, [&key, &just_after], listing)?.pop() {
+            if let Some(listed) = rows(db, LISTED, params![key, just_after, 1], listing)?.pop() {
                 return Ok(listed.object_id == object);
             }
             let object = object.as_bytes();
@@ -55,10 +56,16 @@ impl Home {
         forgotten.await?.then_some(()).ok_or_else(unknown)
     }
 
-    pub(crate) async fn list(&self, prefix: String) -> Result<Vec<Listing>> {
+    pub(crate) async fn list(
+        &self,
+        prefix: String,
+        after: &str,
+        most: usize,
+    ) -> Result<Vec<Listing>> {
         // No UTF-8 text holds this byte, so it sorts after every name with the prefix.
         let end = [prefix.as_bytes(), &[0xff]].concat();
-        self.read(move |db| rows(db, LISTED, [prefix.into_bytes(), end], listing)).await
+        let start = [after.as_bytes(), &[0]].concat().max(prefix.into_bytes());
+        self.read(move |db| rows(db, LISTED, params![start, end, int(most as u64)], listing)).await
     }
 }
 
@@ -70,5 +77,11 @@ pub(super) fn find(db: &Connection, name: &Name) -> rusqlite::Result<Option<(Obj
 
 fn listing(row: &rusqlite::Row) -> rusqlite::Result<Listing> {
     let (name, object_id) = (required(name_at(row, 0))?, required(object_at(row, 1))?);
-    Ok(Listing { name, object_id, owned: row.get(2)? })
+    let version = match decoded_at(row, 4).ok().flatten() {
+        Some(Evidence::Receipt(receipt)) => Some(receipt.claim().state.version),
+        _ => None,
+    };
+    let last_seen =
+        decoded_at::<Summary>(row, 3).ok().flatten().filter(|seen| Some(seen.version) == version);
+    Ok(Listing { name, object_id, owned: row.get(2)?, last_seen })
 }

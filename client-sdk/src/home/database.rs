@@ -11,6 +11,8 @@ use ghostor_proto::{Epoch, Format, ObjectId};
 use rusqlite::types::Type;
 use rusqlite::{Connection, OpenFlags, Row, Transaction};
 
+use tempfile::NamedTempFile;
+
 use super::Home;
 use super::writer::Writer;
 use crate::error::{Error, Result};
@@ -80,6 +82,20 @@ impl Home {
         change: impl FnOnce(&Transaction) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
         self.0.database.writer.write(change).await.map_err(Error::Home)
+    }
+
+    /// A copy of the database as of one moment, which goes when it is dropped.
+    pub(crate) async fn snapshot(&self) -> Result<NamedTempFile> {
+        let (live, copy) = (
+            self.folder().join(super::DATABASE_FILE),
+            files::draft_for(&self.folder().join("copy"))?,
+        );
+        blocking(move || {
+            let place = copy.path().as_os_str().as_encoded_bytes();
+            connect(&live)?.execute("VACUUM INTO CAST(? AS TEXT)", [place]).map(|_| copy)
+        })
+        .await
+        .map_err(unusable)
     }
 
     /// Fails if any page or index is damaged.

@@ -10,6 +10,7 @@ use rusqlite::{Connection, params};
 use super::alarms::{self, Cause, NewAlarm};
 use super::database::{decoded_at, int, rows, run, unix_time};
 use super::{Home, catalog, wallet, watch};
+use crate::Summary;
 use crate::error::Result;
 
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -67,6 +68,8 @@ pub(crate) struct Notes {
     /// What the server went back on, and the statement in which it did.
     pub contradiction: Option<(String, Evidence)>,
     pub spent_tokens: Vec<Hash>,
+    /// Comes only together with the receipt that shows it.
+    pub seen: Option<Summary>,
 }
 
 impl Home {
@@ -117,6 +120,10 @@ impl Home {
                     &NewAlarm { object, cause, message, proof: None },
                     Some(&evidence),
                 )?;
+            }
+            if let Some(seen) = &notes.seen {
+                let sql = "UPDATE objects SET summary = ? WHERE object = ?";
+                run(db, sql, params![seen.encode(), object.as_bytes()])?;
             }
             wallet::remove(db, &notes.spent_tokens)
         })

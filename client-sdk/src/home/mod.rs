@@ -8,11 +8,13 @@ mod network;
 mod orders;
 mod settings;
 mod setup;
+mod succession;
 mod uploads;
 mod wallet;
 mod watch;
 mod writer;
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -25,21 +27,22 @@ pub use database::unix_time;
 pub use journal::{Evidence, JournalRow};
 pub(crate) use journal::{Knowledge, Notes};
 pub(crate) use settings::Transport;
-pub(crate) use setup::create;
+pub(crate) use setup::{create, restore};
+pub(crate) use succession::{hand_over, successor_folder};
 pub(crate) use uploads::{Begun, UploadRecord};
 pub(crate) use wallet::Export;
 pub use watch::{LedgerMark, Settlement, Watched};
 
-use crate::Options;
 use crate::error::{Error, Result};
 use crate::transport::Line;
+use crate::{InitOptions, Options};
 use database::Database;
 use network::Network;
 use settings::Settings;
 
 pub(crate) const KEY_FILE: &str = "user.key";
 const DESCRIPTOR_FILE: &str = "server.descriptor";
-const SETTINGS_FILE: &str = "settings.toml";
+pub(crate) const SETTINGS_FILE: &str = "settings.toml";
 /// Marks a home that was made from a phrase, and so does not know all of its user's objects.
 const RECOVERED_FILE: &str = "recovered";
 const DATABASE_FILE: &str = "state.db";
@@ -52,12 +55,17 @@ struct Opened {
     server: ServerIdentity,
     network: Network,
     database: Database,
+    _in_use: File,
 }
 
 impl Home {
     pub async fn open(folder: &Path, options: Options) -> Result<Self> {
         let folder = folder.to_owned();
         blocking(move || {
+            if !folder.join(DESCRIPTOR_FILE).exists() && !succession::is_under_way(&folder) {
+                return Err(Error::NotInitialized(folder));
+            }
+            let in_use = succession::share(&folder)?;
             let descriptor: Descriptor = files::load(&folder.join(DESCRIPTOR_FILE))?
                 .ok_or_else(|| Error::NotInitialized(folder.clone()))?;
             let server = ServerIdentity::new(descriptor);
@@ -68,14 +76,19 @@ impl Home {
                 return Err(files::invalid(&settings_file, problem).into());
             }
             let network = Network::new(&folder, settings, options)?;
-            Self::around(folder, server, network)
+            Self::around(folder, server, network, in_use)
         })
         .await
     }
 
-    fn around(folder: PathBuf, server: ServerIdentity, network: Network) -> Result<Self> {
+    fn around(
+        folder: PathBuf,
+        server: ServerIdentity,
+        network: Network,
+        _in_use: File,
+    ) -> Result<Self> {
         let database = Database::open(&folder.join(DATABASE_FILE))?;
-        Ok(Self(Arc::new(Opened { folder, server, network, database })))
+        Ok(Self(Arc::new(Opened { folder, server, network, database, _in_use })))
     }
 
     pub fn folder(&self) -> &Path {
@@ -101,6 +114,13 @@ impl Home {
 
     pub fn ledger(&self) -> Result<Arc<dyn Ledger>> {
         self.0.network.ledger(self.server().descriptor())
+    }
+
+    /// For a second home that goes the same way, and through the same Tor guards.
+    pub(crate) fn like_this_one(&self) -> InitOptions {
+        let Network { settings, dialer, .. } = &self.0.network;
+        let options = Options::default().dialer(dialer.clone());
+        InitOptions { transport: settings.transport.clone(), options, ..InitOptions::default() }
     }
 
     pub(crate) fn ledger_url(&self) -> Option<&str> {

@@ -15,7 +15,7 @@ use crate::transport::Line;
 pub struct Network {
     pub settings: Settings,
     pub options: Options,
-    dialer: Arc<dyn Dialer>,
+    pub dialer: Arc<dyn Dialer>,
 }
 
 impl Network {

@@ -27,7 +27,9 @@ CREATE TABLE objects (
     -- The latest receipt, kept after verification to notice a rollback at once.
     last_receipt BLOB,
     last_seq INTEGER NOT NULL DEFAULT 0,
-    has_content INTEGER NOT NULL DEFAULT 0
+    has_content INTEGER NOT NULL DEFAULT 0,
+    -- The version, size and metadata last seen, for listings. No call depends on it.
+    summary BLOB
 ) STRICT;
 
 CREATE TABLE journal (

@@ -1,12 +1,14 @@
 //! Makes a home, once the server and its ledger have shown who they are.
 
+use std::fs::File;
+use std::io;
 use std::path::Path;
 
 use ghostor_io::{Connection, Label, blocking, files};
 use ghostor_proto::content::PART_BYTES;
 use ghostor_proto::token::TokenKey;
 use ghostor_proto::wire::{Describe, Description};
-use ghostor_proto::{Address, Endpoint, Epoch, Seed, ServerIdentity};
+use ghostor_proto::{Address, Descriptor, Endpoint, Epoch, Seed, ServerIdentity};
 
 use super::database::Database;
 use super::settings::{DEFAULT_MAX_WORK_BITS, Settings};
@@ -15,6 +17,8 @@ use super::{
 };
 use crate::InitOptions;
 use crate::error::{Error, Result};
+
+const RESTORING_FILE: &str = "restoring";
 
 pub async fn create(
     folder: &Path,
@@ -56,7 +60,8 @@ pub async fn create(
         if is_recovered {
             files::write(&folder.join(RECOVERED_FILE), b"")?;
         }
-        Home::around(folder, server, network)
+        let in_use = super::succession::share(&folder)?;
+        Home::around(folder, server, network, in_use)
     })
     .await
 }
@@ -102,10 +107,7 @@ fn write_files(
     seed: &Seed,
     open_epoch: Epoch,
 ) -> Result<()> {
-    files::create_dir(folder)?;
-    let lock = files::open_private(&folder.join("init.lock"))?;
-    lock.lock()?;
-    require_no_user(folder)?;
+    let _alone = claim(folder)?;
     // A home whose key was taken out keeps its journal and wallet, which are for one server.
     let descriptor_file = folder.join(DESCRIPTOR_FILE);
     if files::load(&descriptor_file)?.is_some_and(|pinned| ServerIdentity::new(pinned) != *server) {
@@ -115,6 +117,40 @@ fn write_files(
     settings.save(&folder.join(SETTINGS_FILE))?;
     files::save(&descriptor_file, server.descriptor())?;
     Ok(files::save(&folder.join(KEY_FILE), seed)?)
+}
+
+/// Makes a home from the parts of a backup. `fill` writes the database.
+pub fn restore(
+    folder: &Path,
+    seed: &Seed,
+    server: &Descriptor,
+    settings: &[u8],
+    fill: impl FnOnce(&mut File) -> io::Result<()>,
+) -> Result<()> {
+    let (_alone, database) = (claim(folder)?, folder.join(DATABASE_FILE));
+    // A home whose key was taken out still has a wallet and evidence to lose.
+    if folder.join(DESCRIPTOR_FILE).exists() && !folder.join(RESTORING_FILE).exists() {
+        return Err(Error::AlreadyInitialized(folder.into()));
+    }
+    let mut draft = files::draft_for(&database)?;
+    fill(draft.as_file_mut())?;
+    files::write(&folder.join(RESTORING_FILE), b"")?;
+    files::install(draft, &database)?;
+    Database::create(&database, Epoch(0))?;
+    files::write(&folder.join(SETTINGS_FILE), settings)?;
+    // It does not know what was made after the backup.
+    files::write(&folder.join(RECOVERED_FILE), b"")?;
+    files::save(&folder.join(DESCRIPTOR_FILE), server)?;
+    files::save(&folder.join(KEY_FILE), seed)?;
+    Ok(files::remove(&folder.join(RESTORING_FILE))?)
+}
+
+/// Locks a folder that is to become a home.
+fn claim(folder: &Path) -> Result<File> {
+    files::create_dir(folder)?;
+    let lock = files::open_private(&folder.join("init.lock"))?;
+    lock.lock()?;
+    require_no_user(folder).map(|()| lock)
 }
 
 fn require_no_user(folder: &Path) -> Result<()> {

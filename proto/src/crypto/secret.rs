@@ -44,14 +44,14 @@ impl Secret {
     }
 
     /// Seals under a random nonce, which leads the result.
-    pub(crate) fn seal(&self, plaintext: &[u8]) -> Vec<u8> {
+    pub fn seal(&self, plaintext: &[u8]) -> Vec<u8> {
         let nonce = random::<NONCE_BYTES>();
         let mut sealed = nonce.to_vec();
         self.seal_onto(&nonce, plaintext, &mut sealed);
         sealed
     }
 
-    pub(crate) fn open(&self, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    pub fn open(&self, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (nonce, rest) = sealed.split_first_chunk()?;
         self.open_with(nonce, rest).map(Zeroizing::new)
     }

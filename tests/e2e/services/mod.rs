@@ -2,12 +2,15 @@
 
 mod chain;
 mod host;
+mod s3;
 mod tor;
 
+use std::net::{TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::support::eventually;
-use crate::support::process::{Cluster, Running};
+use crate::support::process::{Cluster, Ran, Running};
 
 /// Keeps a plain `--ignored` from changing the developer's network, or reaching beyond it.
 fn require_sandbox() {
@@ -28,4 +31,32 @@ fn traced(cluster: &Cluster, options: &[&str]) -> Running {
     let tracer = Running(strace.stderr(std::fs::File::create(&log).unwrap()).spawn().unwrap());
     eventually(|| std::fs::read_to_string(&log).unwrap().contains("attached with"));
     tracer
+}
+
+fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// TLS for `localhost`, under a certificate that has signed itself.
+struct TlsFront {
+    port: u16,
+    certificate: PathBuf,
+    _process: Running,
+}
+
+impl TlsFront {
+    fn before(place: &str, folder: &Path) -> Self {
+        let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
+            -addext subjectAltName=DNS:localhost -addext basicConstraints=critical,CA:FALSE \
+            -keyout tls.key -out tls.crt";
+        Ran::of(Command::new("openssl").args(request.split(' ')).current_dir(folder), b"").exits(0);
+        let (port, mut socat) = (free_port(), Command::new("socat"));
+        socat.arg(format!(
+            "OPENSSL-LISTEN:{port},bind=127.0.0.1,fork,verify=0,key=tls.key,cert=tls.crt"
+        ));
+        socat.arg(format!("TCP:{place}")).current_dir(folder).stderr(std::process::Stdio::null());
+        let process = Running(socat.spawn().unwrap());
+        eventually(|| TcpStream::connect(("127.0.0.1", port)).is_ok());
+        Self { port, certificate: folder.join("tls.crt"), _process: process }
+    }
 }

@@ -8,6 +8,7 @@ pub mod rig;
 pub mod tap;
 pub mod world;
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,17 @@ pub fn noise(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     SmallRng::seed_from_u64(len as u64).fill_bytes(&mut bytes);
     bytes
+}
+
+/// The folder of public records, if it is there.
+pub fn samples() -> Option<PathBuf> {
+    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared/samples");
+    let samples = PathBuf::from(std::env::var_os("GHOSTOR_SAMPLES").unwrap_or(beside.into()));
+    if !samples.is_dir() {
+        // Written directly, because the test harness hides `eprintln!`.
+        writeln!(std::io::stderr(), "NOT RUN: no sample records; set GHOSTOR_SAMPLES").unwrap();
+    }
+    Some(samples).filter(|samples| samples.is_dir())
 }
 
 pub fn files_under(folder: &Path) -> Vec<PathBuf> {

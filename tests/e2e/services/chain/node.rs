@@ -1,13 +1,14 @@
 //! Anvil, a front for it that can meddle, and a server on it.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use crate::services::free_port;
 use crate::support::eventually;
 use crate::support::process::{Cluster, Ran, Running, ghostor};
 use crate::support::tap::listen;
@@ -22,10 +23,6 @@ pub const CONTRACT: &str = "0x5FbDB2315678afecb367f032d93F642f64180aa3";
 pub fn tool(path: &str) -> PathBuf {
     crate::services::require_sandbox();
     Path::new(&std::env::var_os("GHOSTOR_CHAIN_TOOLS").unwrap()).join("node_modules").join(path)
-}
-
-pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 /// It mines each transaction at once, and a block is final two blocks later.

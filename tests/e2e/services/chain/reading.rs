@@ -1,6 +1,5 @@
 //! Users reading the ledger through endpoints of their own.
 
-use std::process::Command;
 use std::sync::{Arc, Mutex};
 
 use ghostor_proto::{Checkpoint, Epoch, Format};
@@ -9,8 +8,8 @@ use ghostor_server::internal::read_identity;
 use serde_json::json;
 
 use super::node::*;
-use crate::support::eventually;
-use crate::support::process::{Ran, Running, start_server};
+use crate::services::TlsFront;
+use crate::support::process::{Ran, start_server};
 
 #[test]
 #[ignore = "needs a node"]
@@ -70,23 +69,9 @@ fn a_home_takes_only_the_chain_contract_and_account_that_the_descriptor_pins() {
 #[ignore = "needs a node"]
 fn an_https_endpoint_needs_a_certificate_for_its_name() {
     let node = Anvil::start();
-    let (cluster, port) = (cluster_on(&node.url(), ""), free_port());
-    let (key, certificate) = (cluster.path("tls.key"), cluster.path("tls.crt"));
-    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
-        -addext subjectAltName=DNS:localhost -addext basicConstraints=critical,CA:FALSE -keyout";
-    Ran::of(
-        Command::new("openssl").args(request.split(' ')).arg(&key).arg("-out").arg(&certificate),
-        b"",
-    )
-    .exits(0);
-    let (key_file, certificate_file) = (key.display(), certificate.display());
-    let front = format!(
-        "OPENSSL-LISTEN:{port},bind=127.0.0.1,fork,verify=0,key={key_file},cert={certificate_file}"
-    );
-    let _front = Running(
-        Command::new("socat").args([front, format!("TCP:{}", node.place)]).spawn().unwrap(),
-    );
-    eventually(|| std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+    let cluster = cluster_on(&node.url(), "");
+    let TlsFront { port, certificate, _process } =
+        TlsFront::before(&node.place, cluster.folder.path());
 
     let init = |host: &str, is_trusted: bool| {
         let url = format!("https://{host}:{port}");

@@ -1,0 +1,182 @@
+//! Put, Copy and Delete.
+
+use futures_util::stream::{self, StreamExt};
+use ghostor_sdk::{Error, Metadata, PutOptions};
+use s3s::dto::{
+    self, CopyObjectInput, CopyObjectOutput, CopyObjectResult, DeleteObjectsInput,
+    DeleteObjectsOutput, DeletedObject, ETag, ETagCondition, MetadataDirective, ObjectIdentifier,
+    PutObjectInput, PutObjectOutput,
+};
+use s3s::{S3Request, S3Response, S3Result, s3_error};
+use tokio_util::io::StreamReader;
+
+use crate::Store;
+use crate::attributes::{self, ETAG, MODIFIED};
+use crate::buckets::name_of;
+use crate::checked::{self, Claims, Digests, Pieces};
+use crate::errors::from_sdk;
+use crate::reading::{self, Conditions, source_conditions_in};
+
+const MAX_KEYS_PER_DELETE: usize = 1000;
+const DELETES_AT_ONCE: usize = 8;
+
+/// One write, but for its content.
+#[derive(Default)]
+pub struct Write {
+    pub bucket: String,
+    pub key: String,
+    pub metadata: Metadata,
+    pub claims: Claims,
+    pub if_match: Option<ETagCondition>,
+    pub if_none_match: Option<ETagCondition>,
+    /// In place of the content's MD5.
+    pub etag: Option<String>,
+}
+
+impl Store {
+    pub(crate) async fn put(
+        &self,
+        request: S3Request<PutObjectInput>,
+    ) -> S3Result<S3Response<PutObjectOutput>> {
+        let PutObjectInput { bucket, key, body, if_match, if_none_match, .. } = request.input;
+        let mut claims = Claims::of(&request.headers, request.trailing_headers)?;
+        claims.md5 = request.input.content_md5;
+        claims.len = request.input.content_length.and_then(|len| len.try_into().ok());
+        let metadata = attributes::of_request(&request.headers, request.input.metadata);
+        let write = Write { bucket, key, metadata, claims, if_match, if_none_match, etag: None };
+        let (etag, digests) = self.write(write, checked::pieces_of(body)).await?;
+        Ok(S3Response::with_headers(
+            PutObjectOutput { e_tag: Some(etag), ..Default::default() },
+            digests.headers(),
+        ))
+    }
+
+    pub(crate) async fn copy(
+        &self,
+        request: S3Request<CopyObjectInput>,
+    ) -> S3Result<CopyObjectOutput> {
+        let (input, headers) = (request.input, request.headers);
+        let conditions = source_conditions_in!(input);
+        // `s3s` does not read these for a copy.
+        let on_target = |name| {
+            let condition =
+                headers.get(name).map(|value| ETagCondition::parse_http_header(value.as_bytes()));
+            condition.transpose().map_err(|_| s3_error!(InvalidArgument, "{name} is malformed"))
+        };
+        let (if_match, if_none_match) = (on_target("if-match")?, on_target("if-none-match")?);
+        let source = self.copy_source(&input.copy_source, None, conditions).await?;
+        let metadata = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
+            Some(MetadataDirective::REPLACE) => attributes::of_request(&headers, input.metadata),
+            _ => attributes::without_content_facts(source.info().metadata.clone()),
+        };
+        let write = Write {
+            bucket: input.bucket,
+            key: input.key,
+            metadata,
+            if_match,
+            if_none_match,
+            ..Write::default()
+        };
+        let (etag, _) = self.write(write, reading::pieces_of(source)).await?;
+        let result = CopyObjectResult {
+            e_tag: Some(etag),
+            last_modified: Some(std::time::SystemTime::now().into()),
+            ..Default::default()
+        };
+        Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+    }
+
+    pub(crate) async fn write(&self, write: Write, content: Pieces) -> S3Result<(ETag, Digests)> {
+        let name = name_of(&write.bucket, &write.key)?;
+        self.require_bucket(&write.bucket).await?;
+        let options = self.condition_of(&write).await?;
+        let options = write
+            .metadata
+            .into_iter()
+            .fold(options, |options, (key, value)| options.metadata(key, value));
+        let etag_for =
+            move |digests: &Digests| write.etag.clone().unwrap_or_else(|| hex::encode(digests.md5));
+        let (content, digests) = write.claims.check(content);
+        let (found, etag_to_store) = (digests.clone(), etag_for.clone());
+        let options = options.metadata_at_end(move || {
+            let Some(found) = found.get() else { return Metadata::new() };
+            let checksums =
+                found.checksums.iter().map(|(name, sum)| (attributes::key_for(name), sum.clone()));
+            checksums
+                .chain([(ETAG.into(), etag_to_store(found)), (MODIFIED.into(), attributes::now())])
+                .collect()
+        });
+        let _turn = self.writes.acquire().await;
+        self.user.put_stream(&name, StreamReader::new(content), options).await.map_err(from_sdk)?;
+        let digests =
+            digests.get().ok_or_else(|| s3_error!(InternalError, "the content did not end"))?;
+        Ok((ETag::Strong(etag_for(digests)), digests.clone()))
+    }
+
+    /// An ETag is turned into the version that has it, which the server compares as it commits.
+    async fn condition_of(&self, write: &Write) -> S3Result<PutOptions> {
+        match (&write.if_match, &write.if_none_match) {
+            (None, None) => Ok(PutOptions::default()),
+            (None, Some(ETagCondition::Any)) => Ok(PutOptions::default().if_absent()),
+            (Some(expected), None) => {
+                let info = self.stat(&write.bucket, &write.key).await?;
+                Conditions { matching: Some(expected.clone()), ..Conditions::default() }
+                    .require(&info)?;
+                Ok(PutOptions::default().if_version(info.version))
+            }
+            _ => Err(s3_error!(NotImplemented, "a write takes If-Match, or If-None-Match: *")),
+        }
+    }
+
+    pub(crate) async fn delete(&self, bucket: &str, object: &ObjectIdentifier) -> S3Result<()> {
+        let ObjectIdentifier {
+            key,
+            e_tag: None,
+            last_modified_time: None,
+            size: None,
+            version_id: None,
+        } = object
+        else {
+            return Err(s3_error!(NotImplemented, "a delete takes no version and no condition"));
+        };
+        match self.user.delete(&name_of(bucket, key)?).await {
+            Ok(_) | Err(Error::NotFound(_)) => Ok(()),
+            Err(error) => Err(from_sdk(error)),
+        }
+    }
+
+    pub(crate) async fn delete_many(
+        &self,
+        input: DeleteObjectsInput,
+    ) -> S3Result<DeleteObjectsOutput> {
+        self.require_bucket(&input.bucket).await?;
+        if input.delete.objects.len() > MAX_KEYS_PER_DELETE {
+            return Err(s3_error!(
+                MalformedXML,
+                "one request deletes {MAX_KEYS_PER_DELETE} keys at most"
+            ));
+        }
+        let bucket = &input.bucket;
+        let delete = |object: ObjectIdentifier| async move {
+            (self.delete(bucket, &object).await, Some(object.key))
+        };
+        let mut outcomes = stream::iter(input.delete.objects).map(delete).buffered(DELETES_AT_ONCE);
+        let (mut deleted, mut errors) = (Vec::new(), Vec::new());
+        while let Some((outcome, key)) = outcomes.next().await {
+            match outcome {
+                Ok(()) if input.delete.quiet == Some(true) => {}
+                Ok(()) => deleted.push(DeletedObject { key, ..Default::default() }),
+                Err(error) => {
+                    let (code, message) =
+                        (Some(error.code().as_str().into()), error.message().map(Into::into));
+                    errors.push(dto::Error { code, message, key, version_id: None });
+                }
+            }
+        }
+        Ok(DeleteObjectsOutput {
+            deleted: Some(deleted),
+            errors: Some(errors),
+            ..Default::default()
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! The gateway, through the programs that people use with S3.
+
+use std::path::Path;
+use std::process::Command;
+
+use super::TlsFront;
+use crate::support::noise;
+use crate::support::process::{Cluster, Person, Ran, Running, text};
+
+struct Gateway {
+    process: Running,
+    url: String,
+    user: Person,
+    cluster: Cluster,
+}
+
+impl Gateway {
+    fn start() -> Self {
+        super::require_sandbox();
+        let cluster = Cluster::with_settings("calm_calls_per_second = 1000000");
+        let user = cluster.person("alice");
+        let mut s3 = user.command(&["s3", "--listen", "127.0.0.1:0"]);
+        s3.env("GHOSTOR_S3_ACCESS_KEY", "access").env("GHOSTOR_S3_SECRET_KEY", "secret");
+        let (process, url) = Running::start(&mut s3, &cluster.path("s3.log")).unwrap();
+        Self { process, url, user, cluster }
+    }
+
+    /// Runs a script in the cluster's folder, with nothing of the developer's own settings.
+    #[track_caller]
+    fn shell(&self, script: &str) -> String {
+        let path = format!(
+            "{}:{}",
+            std::env::var("GHOSTOR_PYTHON_TOOLS").unwrap(),
+            std::env::var("PATH").unwrap()
+        );
+        let mut shell = Command::new("bash");
+        shell
+            .args(["-euo", "pipefail", "-c", script])
+            .current_dir(&self.cluster.folder)
+            .env_clear()
+            .envs([
+                ("PATH", &path[..]),
+                ("HOME", text(self.cluster.folder.path())),
+                ("LC_ALL", "C.UTF-8"),
+                ("GATEWAY", &self.url),
+                ("GHOSTOR", env!("CARGO_BIN_EXE_ghostor")),
+                ("GHOSTOR_HOME", text(&self.user.home)),
+                ("AWS_ACCESS_KEY_ID", "access"),
+                ("AWS_SECRET_ACCESS_KEY", "secret"),
+                ("AWS_DEFAULT_REGION", "us-east-1"),
+                ("AWS_EC2_METADATA_DISABLED", "true"),
+            ]);
+        Ran::of(&mut shell, b"").exits(0).text()
+    }
+
+    fn write_tree(&self, files: usize) {
+        for number in 0..files {
+            let file = self.cluster.path(&format!("tree/folder {}/ü+{number}%.bin", number % 13));
+            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+            std::fs::write(
+                file,
+                noise(if number % 100 == 1 { 6 << 20 | number } else { number * 7 }),
+            )
+            .unwrap();
+        }
+    }
+
+    fn verify(self) {
+        assert_eq!(self.process.terminate(), Some(0));
+        self.cluster.close_epoch();
+        self.user.ok(&["verify"]);
+    }
+}
+
+#[test]
+#[ignore = "needs boto3"]
+fn boto3_finds_none_of_the_usual_faults() {
+    let gateway = Gateway::start();
+    let tls = TlsFront::before(&gateway.url["http://".len()..], gateway.cluster.folder.path());
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/e2e/services/s3/faults.py");
+    gateway.shell(&format!(
+        "TLS_PORT={} CERTIFICATE='{}' python '{}'",
+        tls.port,
+        text(&tls.certificate),
+        text(&script)
+    ));
+    gateway.verify();
+}
+
+#[test]
+#[ignore = "needs restic"]
+fn restic_backs_up_checks_restores_and_prunes() {
+    let gateway = Gateway::start();
+    gateway.write_tree(250);
+    gateway.shell(
+        "export RESTIC_REPOSITORY=s3:$GATEWAY/backups RESTIC_PASSWORD=password
+        restic init
+        restic backup tree
+        rm -r 'tree/folder 1'
+        restic backup tree
+        restic forget --keep-last 1 --prune --max-unused 0
+        restic check --read-data
+        restic restore latest --target restored
+        diff -r tree restored/tree",
+    );
+    gateway.verify();
+}
+
+#[test]
+#[ignore = "needs rclone"]
+fn rclone_syncs_and_checks_a_thousand_files() {
+    let gateway = Gateway::start();
+    gateway.write_tree(1000);
+    let count = gateway.shell(
+        "export RCLONE_S3_PROVIDER=Other RCLONE_S3_ENV_AUTH=true RCLONE_S3_ENDPOINT=$GATEWAY
+        export RCLONE_RETRIES=1 RCLONE_LOW_LEVEL_RETRIES=1
+        rclone sync tree :s3:files
+        rclone check tree :s3:files 2>&1 | grep -c ' 1000 matching files'
+        rm 'tree/folder 0/ü+0%.bin'
+        echo changed > 'tree/folder 2/ü+2%.bin'
+        touch -d 2001-01-01 'tree/folder 3/ü+3%.bin'
+        rclone sync tree :s3:files
+        rclone check --download tree :s3:files
+        $GHOSTOR ls files/ | wc -l",
+    );
+    assert_eq!(count, "1\n999");
+    gateway.verify();
+}
+
+#[test]
+#[ignore = "needs the AWS CLI"]
+fn the_aws_cli_copies_a_gibibyte_in_bounded_memory() {
+    let gateway = Gateway::start();
+    gateway.shell(
+        "head -c 1G /dev/urandom > large
+        aws --endpoint-url $GATEWAY s3 mb s3://big
+        aws --endpoint-url $GATEWAY s3 cp --quiet large s3://big/
+        aws --endpoint-url $GATEWAY s3 cp --quiet s3://big/large copy
+        cmp large copy",
+    );
+    let peak = gateway.process.peak_bytes();
+    println!("the gateway's peak: {} MB", peak / 1_000_000);
+    assert!(peak < 200_000_000, "{peak}");
+    gateway.verify();
+}
