@@ -27,6 +27,7 @@ mod monitor;
 mod node;
 mod objects;
 mod onion;
+mod problems;
 mod room;
 mod server;
 mod settings;

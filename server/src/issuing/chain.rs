@@ -14,8 +14,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::Till;
 use crate::Error;
 use crate::node::{Node, now};
+use crate::problems::log_seldom;
 use crate::store::rows::Uncollected;
-use crate::store::{StoreError, Transaction, keys, log_seldom};
+use crate::store::{StoreError, Transaction, keys};
 
 /// Strangers' questions must not use up the endpoint's rate, which checkpoints need.
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);

@@ -75,7 +75,7 @@ fn read_span(blobs: Arc<dyn Blobs>, room: Room, blob: BlobId, span: Range<usize>
             let step = if held.is_some() { READ_AHEAD_BYTES } else { FREE_BYTES };
             let end = rest.end.min(rest.start + step);
             let piece = blobs.read(blob, rest.start..end).await.inspect_err(|error| {
-                crate::store::log_seldom(format_args!("cannot read stored content: {error}"));
+                crate::problems::log_seldom(format_args!("cannot read stored content: {error}"));
             })?;
             let piece = held.map_or(piece.clone(), |held| held.until_sent(piece));
             Ok(Some((piece, end..rest.end)))

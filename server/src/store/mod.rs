@@ -17,7 +17,6 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use ghostor_proto::Rejection;
 
@@ -27,6 +26,7 @@ pub use sequencer::Store;
 pub use transaction::Transaction;
 
 use crate::Engine;
+use crate::problems::log_seldom;
 
 /// Keys with their new values; `None` deletes.
 pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
@@ -78,14 +78,5 @@ impl From<StoreError> for Rejection {
     fn from(error: StoreError) -> Self {
         log_seldom(&error);
         Self::Unavailable("its storage failed".into())
-    }
-}
-
-/// Logs once a minute at most, so that the log neither floods nor lists the times of requests.
-pub fn log_seldom(problem: impl Display) {
-    static LAST_MINUTE: AtomicU64 = AtomicU64::new(0);
-    let minute = crate::node::now() / 60_000;
-    if LAST_MINUTE.swap(minute, Ordering::Relaxed) != minute {
-        tracing::error!("{problem}");
     }
 }

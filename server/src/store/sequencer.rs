@@ -15,6 +15,7 @@ use super::cache::OnlyCached;
 use super::changes::Watchers;
 use super::transaction::decode;
 use super::{Batch, Changes, Key, Records, StoreError, Transaction};
+use crate::problems::log_seldom;
 
 const MAX_GROUP: usize = 256;
 const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
@@ -194,7 +195,7 @@ fn run_group(shared: &Shared, jobs: impl Iterator<Item = Job>) -> Result<(), Sto
 
 /// Nobody knows now what is on disk, so nothing may be signed until it has been read from there.
 fn refuse_until_recovered(records: &dyn Records, queue: &mpsc::Receiver<Job>, failure: StoreError) {
-    super::log_seldom(format_args!("signing nothing until the records open again: {failure}"));
+    log_seldom(format_args!("signing nothing until the records open again: {failure}"));
     let mut next_try = Instant::now() + RECOVERY_PAUSE;
     loop {
         match queue.recv_timeout(next_try.saturating_duration_since(Instant::now())) {
@@ -205,7 +206,7 @@ fn refuse_until_recovered(records: &dyn Records, queue: &mpsc::Receiver<Job>, fa
         if Instant::now() >= next_try {
             match records.recover() {
                 Ok(()) => return tracing::info!("the records are open again"),
-                Err(error) => super::log_seldom(format_args!("cannot open the records: {error}")),
+                Err(error) => log_seldom(format_args!("cannot open the records: {error}")),
             }
             next_try = Instant::now() + RECOVERY_PAUSE;
         }

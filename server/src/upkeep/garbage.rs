@@ -5,8 +5,9 @@ use std::sync::Arc;
 use crate::blobs::BlobId;
 use crate::node::{Node, now};
 use crate::objects::expire_upload;
+use crate::problems::log_seldom;
 use crate::store::rows::{Content, Garbage, Part};
-use crate::store::{Key, StoreError, Transaction, keys, log_seldom};
+use crate::store::{Key, StoreError, Transaction, keys};
 
 const ROWS_PER_ROUND: usize = 64;
 

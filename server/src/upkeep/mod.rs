@@ -43,7 +43,9 @@ pub async fn keep_collecting(node: Arc<Node>) {
         }
         let collected = node.collect_from(from).await.map(|reached| from = reached);
         let trouble = collected.err().map(|error| format!("cannot collect garbage: {error}"));
-        trouble.iter().for_each(crate::store::log_seldom);
+        if let Some(trouble) = &trouble {
+            crate::problems::log_seldom(trouble);
+        }
         node.monitor.upkeep_trouble.send_replace(trouble);
         let _ = tokio::time::timeout(pause, published.changed()).await;
     }
