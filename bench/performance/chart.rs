@@ -9,7 +9,7 @@ const ROW: usize = 22;
 const TOP: usize = 34;
 
 pub fn draw(goals: &[Goal]) -> String {
-    let (width, height) = (LABELS + 2.0 * UNIT + 220.0, TOP + ROW * goals.len() + 8);
+    let (width, height) = (LABELS + 2.0 * UNIT + 270.0, TOP + ROW * goals.len() + 8);
     let bars: String =
         goals.iter().enumerate().map(|(at, goal)| bar(goal, TOP + ROW * at)).collect();
     let line = x_of(1.0);
@@ -17,7 +17,7 @@ pub fn draw(goals: &[Goal]) -> String {
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="#fff"/>
 {bars}<path d="M{line} 26V{height}" stroke="#000" stroke-dasharray="4 3"/>
-<text x="{line}" y="18" text-anchor="middle">the target (a shorter bar is better)</text>
+<text x="{line}" y="18" text-anchor="middle">the target (a shorter bar is better; bars stop at twice the target)</text>
 </svg>
 "##
     )

@@ -9,11 +9,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     typed::<UserId>(bytes);
     typed::<ServerId>(bytes);
     typed::<ObjectId>(bytes);
-    if let Ok(text) = text::decode(bytes) {
-        let _ = (text.parse::<Voucher>(), text.parse::<Membership>());
-    }
     let _ = text::decode_settings(bytes);
     let Ok(text) = text::decode(bytes) else { return };
+    let _ = (text.parse::<Voucher>(), text.parse::<Membership>());
     if let Ok(name) = text.parse::<Name>() {
         assert_eq!(name.as_str().parse(), Ok(name.clone()));
     }
