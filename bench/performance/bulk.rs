@@ -17,9 +17,8 @@ use ghostor_proto::{
     OwnerKeys, Rejection, Request, Seed, ServerId, Ticket,
 };
 use ghostor_sdk::User;
-use ghostor_server::Engine;
 use ghostor_server::internal::rows::Account;
-use ghostor_server::internal::{Batch, keys, open_records};
+use ghostor_server::internal::{Batch, Engine, keys, open_records};
 use tokio::task::JoinSet;
 
 use crate::plan::KIB;

@@ -37,6 +37,8 @@ pub enum Rejection {
     Unavailable(String),
     #[error(transparent)]
     Payment(#[from] PaymentProblem),
+    #[error("the server cannot reach its storage; try again later")]
+    StorageAway,
 }
 
 crate::formats!(Rejection = "rejection");

@@ -1,6 +1,7 @@
 //! Proof of work. Challenges are stateless, solutions are good once, and difficulty follows load.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -9,9 +10,14 @@ use ghostor_proto::work::{Challenge, Puzzle, Work};
 use ghostor_proto::{Hash, Rejection, WorkProblem};
 
 use crate::Settings;
+use crate::node::now;
+use crate::store::rows::UsedWork;
+use crate::store::{Key, Transaction, keys};
 
 /// A challenge is good in the period that it was made in, and in the next.
 const PERIOD_SECONDS: u64 = 60;
+/// Stored solutions outlive their challenges by enough for a clock that is minutes behind.
+const PERIODS_STORED: u64 = 10;
 const MAX_EXTRA_BITS: u8 = 12;
 /// Work begun just before the load rose is not thrown away.
 const TOLERATED_BITS: u8 = 2;
@@ -31,9 +37,39 @@ pub enum Toll {
     PaidBatch,
 }
 
+/// A proof of work that has yet to be used up in the shared records.
+#[derive(Clone, Debug)]
+pub struct Solution {
+    row: Key<UsedWork>,
+    if_used: Rejection,
+}
+
+impl Solution {
+    /// Runs `job` unless the solution is used up, and uses it up even if `job` fails.
+    pub fn pay_for<T>(
+        &self,
+        txn: &mut Transaction,
+        job: impl FnOnce(&mut Transaction) -> Result<T, Rejection>,
+    ) -> Result<Result<T, Rejection>, Rejection> {
+        if txn.get(&self.row)?.is_some() {
+            return Err(self.if_used.clone());
+        }
+        let result = job(txn).inspect_err(|_| txn.roll_back());
+        txn.put(self.row.clone(), &UsedWork);
+        Ok(result)
+    }
+
+    /// The stored ones whose challenges no process takes any more.
+    pub fn expired() -> Range<Key<UsedWork>> {
+        keys::used_work_before((now() / 1000 / PERIOD_SECONDS).saturating_sub(PERIODS_STORED))
+    }
+}
+
 pub struct Admission {
-    /// New at each start. That voids the old challenges, so used solutions need not be stored.
+    /// A lone process has a new one at each start. That voids the old challenges, so it need not
+    /// store used solutions. Several processes share one, and the time of day, and do store them.
     key: Secret,
+    is_shared: bool,
     started: Instant,
     request_bits: u8,
     token_bits: u8,
@@ -51,9 +87,10 @@ struct Recent {
 }
 
 impl Admission {
-    pub fn new(settings: &Settings) -> Self {
+    pub fn new(settings: &Settings, shared: Option<Secret>) -> Self {
         Self {
-            key: Secret::generate(),
+            is_shared: shared.is_some(),
+            key: shared.map_or_else(Secret::generate, |secret| secret.derive("admission", &[])),
             started: Instant::now(),
             request_bits: settings.work_bits,
             token_bits: settings.token_work_bits,
@@ -66,7 +103,8 @@ impl Admission {
         self.challenge_for(Toll::Request, &self.recent(self.started.elapsed().as_secs()))
     }
 
-    pub fn admit(&self, toll: Toll, work: Option<Work>, call: &[u8]) -> Result<(), Rejection> {
+    /// Returns a solution that this process has not seen, if another may have.
+    pub fn admit(&self, toll: Toll, work: Option<Work>, call: &[u8]) -> Result<Option<Solution>, Rejection> {
         self.admit_at(self.started.elapsed().as_secs(), toll, work, call)
     }
 
@@ -76,31 +114,31 @@ impl Admission {
         toll: Toll,
         work: Option<Work>,
         call: &[u8],
-    ) -> Result<(), Rejection> {
+    ) -> Result<Option<Solution>, Rejection> {
         let solution = work.map(|work| {
             let solved = Puzzle::new(work.challenge.clone(), call).check(work.counter);
             (work.challenge, solved)
         });
         let mut recent = self.recent(second);
-        let problem = match solution {
-            None if toll == Toll::Lookup && self.extra_bits(&recent) == 0 => None,
-            None => Some(WorkProblem::Missing),
-            Some((challenge, _)) if !self.is_current(&challenge, toll, &recent) => {
-                Some(WorkProblem::Stale)
-            }
-            Some((_, None)) => Some(WorkProblem::Wrong),
-            Some((_, Some(hash))) => {
+        let solution = solution.map(|(challenge, hash)| (self.period_of(&challenge, toll, &recent), hash));
+        let checked = match solution {
+            None if toll == Toll::Lookup && self.extra_bits(&recent) == 0 => Ok(None),
+            None => Err(WorkProblem::Missing),
+            Some((None, _)) => Err(WorkProblem::Stale),
+            Some((_, None)) => Err(WorkProblem::Wrong),
+            Some((Some(period), Some(hash))) => {
                 let is_new = !recent.used[1].contains(&hash) && recent.used[0].insert(hash);
-                (!is_new).then_some(WorkProblem::Reused)
+                is_new.then_some(Some((period, hash))).ok_or(WorkProblem::Reused)
             }
         };
-        if let Some(problem) = problem {
-            return Err(Rejection::Work { problem, challenge: self.challenge_for(toll, &recent) });
-        }
+        let refusal = |problem| Rejection::Work { problem, challenge: self.challenge_for(toll, &recent) };
+        let solution = checked.map_err(refusal)?.filter(|_| self.is_shared).map(|(period, hash)| {
+            Solution { row: keys::used_work(period, hash), if_used: refusal(WorkProblem::Reused) }
+        });
         let weight =
             if matches!(toll, Toll::TokenBatch | Toll::PaidBatch) { TOKEN_BATCH_WEIGHT } else { 1 };
         recent.calls[0] = recent.calls[0].saturating_add(weight);
-        Ok(())
+        Ok(solution)
     }
 
     fn recent(&self, second: u64) -> MutexGuard<'_, Recent> {
@@ -128,15 +166,22 @@ impl Admission {
 
     fn challenge_for(&self, toll: Toll, recent: &Recent) -> Challenge {
         let bits = self.calm_bits(toll) + self.extra_bits(recent);
-        Challenge { bits, seal: self.seal(bits, recent.second / PERIOD_SECONDS) }
+        Challenge { bits, seal: self.seal(bits, self.period(recent)) }
     }
 
-    fn is_current(&self, challenge: &Challenge, toll: Toll, recent: &Recent) -> bool {
+    fn period(&self, recent: &Recent) -> u64 {
+        (if self.is_shared { now() / 1000 } else { recent.second }) / PERIOD_SECONDS
+    }
+
+    /// When a challenge was made, if it is still good.
+    fn period_of(&self, challenge: &Challenge, toll: Toll, recent: &Recent) -> Option<u64> {
         let least = self.calm_bits(toll) + self.extra_bits(recent).saturating_sub(TOLERATED_BITS);
-        let period = recent.second / PERIOD_SECONDS;
+        let period = self.period(recent);
         // The seal is no secret, since anyone who asks gets the same one.
-        let made_in = |period| challenge.seal == self.seal(challenge.bits, period);
-        challenge.bits >= least && (made_in(period) || made_in(period.saturating_sub(1)))
+        let made_in = |period: &u64| challenge.seal == self.seal(challenge.bits, *period);
+        // The next one, for a process whose clock is ahead.
+        let good = [period, period.saturating_sub(1), period + 1];
+        good.into_iter().find(made_in).filter(|_| challenge.bits >= least)
     }
 
     fn seal(&self, bits: u8, period: u64) -> [u8; 32] {
@@ -157,7 +202,7 @@ mod tests {
 
     fn admission() -> Admission {
         let defaults = Settings::default();
-        Admission::new(&Settings { work_bits: 2, token_work_bits: 6, ..defaults })
+        Admission::new(&Settings { work_bits: 2, token_work_bits: 6, ..defaults }, None)
     }
 
     fn demand(admission: &Admission, second: u64, toll: Toll) -> Challenge {
@@ -181,7 +226,7 @@ mod tests {
         let challenge = demand(&admission, 0, Toll::Request);
         let outcomes =
             [1, 59, 119, 120].map(|at| attempt(&admission, at, Toll::Request, &challenge));
-        assert_eq!(outcomes, ["Ok(())", "Reused", "Reused", "Stale"]);
+        assert_eq!(outcomes, ["Ok(None)", "Reused", "Reused", "Stale"]);
     }
 
     #[test]
@@ -205,6 +250,6 @@ mod tests {
         admission.recent(1).calls[0] = 4 * admission.calm_rate;
         assert_eq!(demand(&admission, 1, Toll::Request).bits, 8);
         assert_eq!(attempt(&admission, 1, Toll::Request, &cheap), "Stale");
-        assert_eq!(admission.admit_at(3, Toll::Lookup, None, b""), Ok(()));
+        assert!(admission.admit_at(3, Toll::Lookup, None, b"").is_ok());
     }
 }

@@ -11,17 +11,16 @@ use ghostor_ledger::Ledger;
 use ghostor_ledger_mock::MockLedger;
 use ghostor_proto::{Descriptor, Endpoint, Format, LedgerIdentity, ServerId};
 
-use crate::blobs::FileBlobs;
 use crate::disk::Disk;
 use crate::identity::{Identity, StoredIdentity};
 use crate::node::Parts;
-use crate::{Engine, Error, PaymentKind, Settings, deployment, store};
+use crate::settings::Engine;
+use crate::storage::{PLACEMENT_FILE, RECORDS, Site, Stores};
+use crate::{Error, PaymentKind, Settings, deployment};
 
 pub const KEY_FILE: &str = "server.key";
 pub const LEDGER_URL_FILE: &str = "ledger-url";
 const HOSTED_LEDGER: &str = "ledger";
-pub const RECORDS: &str = "records";
-pub const CONTENT: &str = "content";
 const ONION_KEY: &str = "tor/state/keystore/hss/ghostor/ks_hs_id.ed25519_expanded_private";
 const DEFAULT_TOKEN_BYTES: u64 = 64 << 20;
 
@@ -29,6 +28,7 @@ const DEFAULT_TOKEN_BYTES: u64 = 64 << 20;
 #[derive(BorshSerialize, BorshDeserialize)]
 struct KeyFile {
     identity: StoredIdentity,
+    /// Of `records/`, whether or not the server has its records there.
     engine: Engine,
 }
 
@@ -51,12 +51,10 @@ pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error
         None => set_up(folder, &settings, dialer.clone()).await?,
     };
     let descriptor = identity.public.descriptor();
-    require_first_choices(descriptor, engine, &settings)?;
+    require_first_choices(descriptor, &settings)?;
     let (ledger, hosted_ledger) = open_ledger(folder, descriptor, &mut settings, dialer)?;
-    let records_path = folder.join(RECORDS);
-    let records = blocking(move || store::open(engine, &records_path)).await?;
-    let blobs = Arc::new(FileBlobs::open(&folder.join(CONTENT))?);
-    let disk = Disk::of(folder, settings.min_free_bytes);
+    let Stores { records, blobs, on_disk } = Site { folder, engine }.open(&settings).await?;
+    let disk = on_disk.map(|path| Disk::of(&path, settings.min_free_bytes)).unwrap_or_default();
     let parts = Parts { identity: Arc::new(identity), settings, records, blobs, ledger, disk };
     Ok(Folder { parts, hosted_ledger, tor, lock })
 }
@@ -95,9 +93,19 @@ pub fn ledger_of(
 
 pub async fn open_existing(folder: &Path, settings: Settings) -> Result<Folder, Error> {
     if !inspect(folder, &settings)? {
-        return Err(files::invalid(folder, "no server has been set up in this folder").into());
+        return Err(not_set_up(folder));
     }
     open(folder, settings).await
+}
+
+/// For work on the stores alone.
+pub fn lock_existing(folder: &Path) -> Result<(Site<'_>, File), Error> {
+    let (_, engine) = load(folder)?.ok_or_else(|| not_set_up(folder))?;
+    Ok((Site { folder, engine }, lock(folder)?))
+}
+
+fn not_set_up(folder: &Path) -> Error {
+    files::invalid(folder, "no server has been set up in this folder").into()
 }
 
 /// Checks the keys, and `settings` against them, without the lock. Returns false for a new folder.
@@ -106,7 +114,8 @@ pub fn inspect(folder: &Path, settings: &Settings) -> Result<bool, Error> {
         require_chain_for_payments(deployment::pinned(folder)?.is_some(), settings)?;
         return require_no_records(folder).map(|()| false);
     };
-    require_first_choices(identity.public.descriptor(), engine, settings).map(|()| true)
+    Site { folder, engine }.require_same_stores(settings)?;
+    require_first_choices(identity.public.descriptor(), settings).map(|()| true)
 }
 
 pub fn lock(folder: &Path) -> io::Result<File> {
@@ -140,7 +149,8 @@ pub fn engine_in(key_file: &[u8]) -> io::Result<Engine> {
 }
 
 fn require_no_records(folder: &Path) -> Result<(), Error> {
-    if folder.join(RECORDS).exists() {
+    // Stores with marks are looked into when they are claimed.
+    if folder.join(RECORDS).exists() && !folder.join(PLACEMENT_FILE).exists() {
         return Err(files::invalid(folder, "it holds records, but server.key is missing").into());
     }
     Ok(())
@@ -148,12 +158,8 @@ fn require_no_records(folder: &Path) -> Result<(), Error> {
 
 fn require_first_choices(
     descriptor: &Descriptor,
-    engine: Engine,
     settings: &Settings,
 ) -> Result<(), Error> {
-    if settings.records.is_some_and(|wanted| wanted != engine) {
-        return Err(Error::setup(format!("this folder's records are in {engine:?}, for good")));
-    }
     if settings.token_bytes.is_some_and(|wanted| wanted != descriptor.token_bytes) {
         let fixed = descriptor.token_bytes;
         return Err(Error::setup(format!("this server's `token_bytes` is {fixed}, for good")));
@@ -207,11 +213,13 @@ async fn set_up(
             LedgerIdentity::Hosted(MockLedger::open(&folder.join(HOSTED_LEDGER))?.key())
         }
     };
+    let site = Site::new(folder, settings)?;
+    site.claim(settings).await?;
     let token_bytes = settings.token_bytes.unwrap_or(DEFAULT_TOKEN_BYTES);
     let generate =
         move || Identity::generate(ledger, token_bytes).and_then(|i| Ok((i.store()?, i)));
     let (stored, identity) = blocking(generate).await.map_err(|e| Error::setup(e.to_string()))?;
-    let engine = settings.records.unwrap_or_default();
+    let engine = site.engine;
     files::save(&folder.join(KEY_FILE), &KeyFile { identity: stored, engine })?;
     Ok((identity, engine))
 }

@@ -13,34 +13,45 @@ use crate::store::{StoreError, keys};
 
 impl Node {
     pub(crate) async fn heads(self: Arc<Self>, call: ListHeads) -> Result<Heads, Rejection> {
-        let prove_all = move |node: &Self| {
-            let floor = node.epochs.floor.blocking_read();
-            let epochs = node.kept_of(call.window, *floor)?;
+        let prove_all = move |node: &Self, epochs: RangeInclusive<Epoch>| {
             let heads =
                 (epochs.start().0..=epochs.end().0).map(|at| node.prove(call.object, Epoch(at)));
             Ok(Heads(heads.collect::<Result<_, _>>()?))
         };
-        self.labour(prove_all).await
+        self.read_history(call.window, prove_all).await
     }
 
     pub(crate) async fn entries(self: Arc<Self>, call: ListEntries) -> Result<Entries, Rejection> {
         let ListEntries { object, window, from } = call;
-        let list = move |node: &Self| {
-            let floor = node.epochs.floor.blocking_read();
-            let Some(head) = node.head_at(object, *node.kept_of(window, *floor)?.end())? else {
+        let list = move |node: &Self, epochs: RangeInclusive<Epoch>| {
+            let Some(head) = node.head_at(object, *epochs.end())? else {
                 return Ok(Entries(Vec::new()));
             };
             let range = keys::entry(object, from)..keys::entry(object, head.seq.next());
             let rows = node.store.scan_settled(range, ENTRIES_PER_PAGE)?;
             Ok(Entries(rows.into_iter().map(|(_, entry)| entry.0).collect()))
         };
-        self.labour(list).await
+        self.read_history(window, list).await
     }
 
-    /// The epochs of `window`, with its anchor, whose maps are there.
-    fn kept_of(&self, window: Window, floor: Epoch) -> Result<RangeInclusive<Epoch>, Rejection> {
-        let kept = window.anchor().max(floor)..=window.last().min(self.epochs.sealed());
-        if kept.is_empty() { Err(Rejection::NoHistory) } else { Ok(kept) }
+    /// `read` gets the epochs of `window`, with its anchor, whose maps are there.
+    async fn read_history<T: Send + 'static>(
+        self: Arc<Self>,
+        window: Window,
+        read: impl FnOnce(&Self, RangeInclusive<Epoch>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Rejection> {
+        let kept = self.kept_epochs().await?;
+        let (first, last) = (window.anchor().max(*kept.start()), window.last().min(*kept.end()));
+        if first > last {
+            return Err(Rejection::NoHistory);
+        }
+        let found = self.clone().labour(move |node| read(node, first..=last)).await;
+        // The floor rises before anything goes. If it has, the answer may have holes, and would
+        // look like a lie.
+        if *self.kept_epochs().await?.start() > first {
+            return Err(Rejection::Busy);
+        }
+        Ok(found?)
     }
 
     pub(crate) fn prove(&self, object: ObjectId, epoch: Epoch) -> Result<ProvenHead, StoreError> {
@@ -50,7 +61,8 @@ impl Node {
             self.store.settled(&keys::sealed(epoch))?.ok_or_else(missing)?;
         let head = self.head_at(object, epoch)?;
         let proof = map.prove(&StoredNodes(&self.store), self.id(), object, head);
-        Ok(ProvenHead { checkpoint, proof: proof.map_err(StoreError::new)? })
+        let failure = |error: anyhow::Error| error.downcast().unwrap_or_else(StoreError::new);
+        Ok(ProvenHead { checkpoint, proof: proof.map_err(failure)? })
     }
 
     fn head_at(&self, object: ObjectId, epoch: Epoch) -> Result<Option<Head>, StoreError> {

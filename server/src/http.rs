@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
+use axum::extract::Request;
+use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use bytes::Bytes;
@@ -19,7 +21,7 @@ use ghostor_proto::wire::{
 use ghostor_proto::{Format, Operation, Rejection};
 
 use crate::PaymentKind;
-use crate::admission::Toll;
+use crate::admission::{Solution, Toll};
 use crate::node::Node;
 use crate::room::Held;
 
@@ -35,13 +37,38 @@ pub fn router(node: Arc<Node>) -> Router {
         .merge(route::<ListEntries>(&node))
 }
 
+/// The routes of a hosted ledger. Each process on shared records has its own copy of that, which
+/// catches up before it answers, or a verifier could see the ledger go back.
+pub fn kept_current(ledger: Router, node: Arc<Node>) -> Router {
+    if !node.store.is_shared() || node.settings.salvage {
+        return ledger;
+    }
+    ledger.layer(from_fn(move |request: Request, next: Next| {
+        let node = node.clone();
+        async move {
+            match node.publish_sealed().await {
+                Err(_) if node.epochs.require_in_step().is_ok() => reject(Rejection::StorageAway),
+                _ => next.run(request).await,
+            }
+        }
+    }))
+}
+
 type Handled = Result<Response, Rejection>;
+
+/// What comes with a call.
+struct Enclosed {
+    ciphertext: Bytes,
+    solution: Option<Solution>,
+}
 
 trait Handle: Call + Send + 'static {
     const TOLL: Toll = Toll::Request;
     /// History stays on offer from a server that has found itself forked: it is the evidence.
     const SERVED_WHEN_DIVERGED: bool = false;
     const ONLY_READS: bool = true;
+    /// In the transaction that the call makes anyway, which saves a round trip to a database.
+    const USES_UP_ITS_WORK: bool = false;
 
     fn toll(_: &Node, _encoded: &[u8]) -> Result<Toll, Rejection> {
         Ok(Self::TOLL)
@@ -56,7 +83,7 @@ trait Handle: Call + Send + 'static {
         0
     }
 
-    fn handle(self, node: Arc<Node>, attached: Bytes) -> impl Future<Output = Handled> + Send;
+    fn handle(self, node: Arc<Node>, enclosed: Enclosed) -> impl Future<Output = Handled> + Send;
 }
 
 fn route<C: Handle>(node: &Arc<Node>) -> Router {
@@ -64,7 +91,7 @@ fn route<C: Handle>(node: &Arc<Node>) -> Router {
     let handler = move |body: Body| async move {
         let mut body = BodyReader::new(body);
         let handled = match receive::<C>(&node, &mut body).await {
-            Ok((call, attached, _room)) => call.handle(node.clone(), attached).await,
+            Ok((call, enclosed, _room)) => call.handle(node.clone(), enclosed).await,
             Err(rejection @ (Rejection::TooLarge { .. } | Rejection::Malformed(_))) => {
                 Err(rejection)
             }
@@ -83,11 +110,15 @@ fn route<C: Handle>(node: &Arc<Node>) -> Router {
 async fn receive<C: Handle>(
     node: &Node,
     body: &mut BodyReader<Body>,
-) -> Result<(C, Bytes, [Held; 2]), Rejection> {
+) -> Result<(C, Enclosed, [Held; 2]), Rejection> {
     let len = body.frame_len().await?;
     let (message, frame_room) = node.rooms.messages.receive(body, len).await?;
     let envelope: Envelope = decode(&message)?;
-    node.admission.admit(C::toll(node, &envelope.call)?, envelope.work, &envelope.call)?;
+    let toll = C::toll(node, &envelope.call)?;
+    let mut solution = node.admission.admit(toll, envelope.work, &envelope.call)?;
+    if let Some(solution) = solution.take_if(|_| !C::USES_UP_ITS_WORK) {
+        node.store.transact(move |txn| solution.pay_for(txn, |_| Ok(()))).await??;
+    }
     if !C::SERVED_WHEN_DIVERGED {
         node.epochs.require_in_step()?;
     }
@@ -102,10 +133,10 @@ async fn receive<C: Handle>(
     if call.attached_bytes() > 0 {
         node.disk.require_room(call.attached_bytes())?;
     }
-    let (attached, attached_room) =
+    let (ciphertext, attached_room) =
         node.rooms.uploads.receive(body, call.attached_bytes() as usize).await?;
     body.finish(0).await?;
-    Ok((call, attached, [frame_room, attached_room]))
+    Ok((call, Enclosed { ciphertext, solution }, [frame_room, attached_room]))
 }
 
 /// A client that is told "busy" after its request has entered gets the same receipt next time.
@@ -118,7 +149,7 @@ impl Handle for Describe {
     const TOLL: Toll = Toll::Lookup;
     const SERVED_WHEN_DIVERGED: bool = true;
 
-    async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
+    async fn handle(self, node: Arc<Node>, _: Enclosed) -> Handled {
         let descriptor = node.identity.public.descriptor().clone();
         answer(&node, &Description { descriptor, ledger_url: node.settings.suggested_ledger() })
     }
@@ -127,12 +158,14 @@ impl Handle for Describe {
 impl Handle for Open {
     const TOLL: Toll = Toll::Lookup;
 
-    async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
+    async fn handle(self, node: Arc<Node>, _: Enclosed) -> Handled {
         answer(&node, &node.clone().open_object(self).await?)
     }
 }
 
 impl Handle for Submit {
+    const USES_UP_ITS_WORK: bool = true;
+
     fn changes_anything(&self) -> bool {
         self.request.claim().operation != Operation::Get
     }
@@ -142,8 +175,8 @@ impl Handle for Submit {
         attached.map_or(0, |manifest| manifest.content.len)
     }
 
-    async fn handle(self, node: Arc<Node>, attached: Bytes) -> Handled {
-        let (reply, download) = node.clone().submit(self, attached).await?;
+    async fn handle(self, node: Arc<Node>, enclosed: Enclosed) -> Handled {
+        let (reply, download) = node.clone().submit(self, enclosed.ciphertext, enclosed.solution).await?;
         let Some(download) = download else { return answer(&node, &reply) };
         let reply = frame(&reply);
         let held = node.rooms.replies.take(reply.len() + download.resident_bytes())?;
@@ -167,15 +200,15 @@ impl Handle for Stage {
         }
     }
 
-    async fn handle(self, node: Arc<Node>, attached: Bytes) -> Handled {
-        answer(&node, &node.clone().stage(self, attached).await?)
+    async fn handle(self, node: Arc<Node>, enclosed: Enclosed) -> Handled {
+        answer(&node, &node.clone().stage(self, enclosed.ciphertext).await?)
     }
 }
 
 impl Handle for Reserve {
     const ONLY_READS: bool = false;
 
-    async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
+    async fn handle(self, node: Arc<Node>, _: Enclosed) -> Handled {
         answer(&node, &node.clone().reserve(self).await?)
     }
 }
@@ -194,7 +227,7 @@ impl Handle for IssueTokens {
         }
     }
 
-    async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
+    async fn handle(self, node: Arc<Node>, _: Enclosed) -> Handled {
         answer(&node, &node.clone().issue(self).await?)
     }
 }
@@ -202,7 +235,7 @@ impl Handle for IssueTokens {
 impl Handle for ListHeads {
     const SERVED_WHEN_DIVERGED: bool = true;
 
-    async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
+    async fn handle(self, node: Arc<Node>, _: Enclosed) -> Handled {
         answer(&node, &node.clone().heads(self).await?)
     }
 }
@@ -210,7 +243,7 @@ impl Handle for ListHeads {
 impl Handle for ListEntries {
     const SERVED_WHEN_DIVERGED: bool = true;
 
-    async fn handle(self, node: Arc<Node>, _: Bytes) -> Handled {
+    async fn handle(self, node: Arc<Node>, _: Enclosed) -> Handled {
         answer(&node, &node.clone().entries(self).await?)
     }
 }

@@ -23,6 +23,7 @@ mod history;
 mod http;
 mod identity;
 mod issuing;
+mod keeper;
 mod monitor;
 mod node;
 mod objects;
@@ -31,6 +32,7 @@ mod problems;
 mod room;
 mod server;
 mod settings;
+mod storage;
 mod store;
 mod tokens;
 mod upkeep;
@@ -45,18 +47,20 @@ pub use error::Error;
 pub use issuing::Member;
 pub use monitor::Status;
 pub use server::Server;
-pub use settings::{Engine, LogFormat, PaymentKind, Retention, Settings};
+pub use settings::{LogFormat, PaymentKind, Retention, Settings};
+pub use storage::{StoreUrl, copy};
 
 /// The seams for other back ends and for tests. Not a stable interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::blobs::{BlobId, Blobs, FileBlobs};
+    pub use crate::blobs::{BlobId, Blobs, FileBlobs, connect as connect_blobs};
     pub use crate::disk::Disk;
     pub use crate::folder::{ledger_of, read_identity};
     pub use crate::http::router;
     pub use crate::identity::Identity;
     pub use crate::node::{Node, Parts};
+    pub use crate::settings::Engine;
     pub use crate::store::{
-        Batch, Key, Records, Row, Store, StoreError, Transaction, keys, open as open_records, rows,
+        Batch, Key, Records, Row, Store, StoreError, Transaction, connect as connect_records, keys, open as open_records, rows, shared,
     };
 }

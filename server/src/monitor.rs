@@ -37,8 +37,10 @@ pub struct Status {
     pub calls: u64,
     /// The proof of work that a request needs now.
     pub work_bits: u8,
-    /// The room left on the data folder's disk.
+    /// The room left on the disk that holds its records or its content, if one does.
     pub free_bytes: Option<u64>,
+    /// Whether this process is the one that checkpoints and collects.
+    pub keeper: bool,
 }
 
 #[derive(Default)]
@@ -55,7 +57,7 @@ impl Monitor {
             None => "answered",
             Some(Rejection::Work { .. }) => "work",
             Some(Rejection::Busy) => "busy",
-            Some(Rejection::Unavailable(_)) => "unavailable",
+            Some(Rejection::Unavailable(_) | Rejection::StorageAway) => "unavailable",
             Some(_) => "rejected",
         };
         let mut calls = self.calls.lock().unwrap_or_else(PoisonError::into_inner);
@@ -69,32 +71,36 @@ impl Monitor {
 
 impl Node {
     pub(crate) async fn status(&self) -> Status {
-        let (stored, in_step) = (self.calendar().await, self.epochs.require_in_step());
+        let (stored, content) = tokio::join!(self.kept_epochs(), self.blobs.probe());
+        let (in_step, keeper) = (self.epochs.require_in_step(), self.keeping.term().is_some());
         let problems = [
             stored.as_ref().err().map(ToString::to_string),
+            content.as_ref().err().map(ToString::to_string),
             in_step.as_ref().err().map(|_| "this folder differs from the ledger".into()),
             self.settings.salvage.then(|| "serving reads only, for --salvage".into()),
             self.disk.require_room(0).err().map(|_| "the disk is full".into()),
             self.epochs.ledger_trouble(),
-            self.monitor.upkeep_trouble.borrow().clone(),
+            self.monitor.upkeep_trouble.borrow().clone().filter(|_| keeper),
         ];
         Status {
             address: self.monitor.address.get().cloned(),
-            ready: stored.is_ok() && in_step.is_ok(),
+            ready: stored.is_ok() && content.is_ok() && in_step.is_ok(),
             problems: problems.into_iter().flatten().collect(),
             sealed_epoch: self.epochs.sealed().0,
             published_epoch: self.epochs.published().map(|epoch| epoch.0),
-            pruned_epoch: self.epochs.floor.read().await.0,
+            pruned_epoch: self.epochs.floor().0,
             connections: self.store.callers().load(Ordering::Relaxed) as u64,
             calls: self.monitor.calls().values().sum(),
             work_bits: self.admission.challenge().bits,
             free_bytes: self.disk.free_bytes(),
+            keeper,
         }
     }
 
     async fn metrics(&self) -> MetricsPage {
         let (status, mut page) = (self.status().await, MetricsPage::new("ghostor_server"));
         let published = status.published_epoch;
+        let traffic = self.store.records().shared().map(|records| records.traffic());
         let unpublished = published.map(|epoch| status.sealed_epoch.saturating_sub(epoch));
         for (name, help, value) in [
             ("ready", "1 if it can sign and store.", Some(status.ready.into())),
@@ -105,6 +111,9 @@ impl Node {
             ("connections", "Open connections.", Some(status.connections)),
             ("work_bits", "The work that a request needs now.", Some(status.work_bits.into())),
             ("free_bytes", "Room on the data folder's disk.", status.free_bytes),
+            ("keeper", "1 if this process checkpoints and collects.", Some(status.keeper.into())),
+            ("database_round_trips_total", "Waits for PostgreSQL.", traffic.map(|t| t.round_trips)),
+            ("database_commits_total", "Commits in PostgreSQL.", traffic.map(|t| t.commits)),
         ] {
             page.add(name, help, value);
         }

@@ -15,8 +15,9 @@ use crate::disk::Disk;
 use crate::epochs::Epochs;
 use crate::identity::Identity;
 use crate::issuing::{Till, tills};
+use crate::keeper::Keeping;
 use crate::monitor::Monitor;
-use crate::objects::{Leases, Statements};
+use crate::objects::Statements;
 use crate::room::Rooms;
 use crate::store::{Key, Records, Store, StoreError};
 use crate::{Error, Settings};
@@ -25,7 +26,7 @@ use crate::{Error, Settings};
 pub struct Parts {
     pub identity: Arc<Identity>,
     pub settings: Settings,
-    pub records: Box<dyn Records>,
+    pub records: Arc<dyn Records>,
     pub blobs: Arc<dyn Blobs>,
     pub ledger: Arc<dyn Ledger>,
     pub disk: Disk,
@@ -40,12 +41,12 @@ pub struct Node {
     pub(crate) admission: Admission,
     pub(crate) tills: Vec<Box<dyn Till>>,
     pub(crate) epochs: Epochs,
-    pub(crate) leases: Leases,
+    pub(crate) keeping: Keeping,
     pub(crate) statements: Statements,
     pub(crate) rooms: Rooms,
     /// For the calls that keep a thread busy, so that they cannot take all threads, or much memory.
     pub(crate) workers: Arc<Semaphore>,
-    /// Written by whoever deletes content or history, and read by whoever needs them to stay.
+    /// Written by whoever in this process deletes content or history, and read by whoever needs them to stay.
     pub(crate) upkeep: Arc<RwLock<()>>,
     pub(crate) disk: Disk,
     pub(crate) monitor: Monitor,
@@ -62,19 +63,20 @@ impl Node {
     /// For looking at a stopped server: nothing is signed, sealed or published.
     pub(crate) async fn as_it_is(parts: Parts) -> Result<Arc<Self>, Error> {
         let node = Self::assemble(parts)?;
-        let loaded = node.load_epochs().await;
+        let loaded = node.kept_epochs().await.map(drop);
         node.unless(loaded.map_err(Into::into)).await
     }
 
     fn assemble(parts: Parts) -> Result<Arc<Self>, Error> {
         let Parts { identity, settings, records, blobs, ledger, disk } = parts;
+        let is_shared = records.shared().is_some();
         Ok(Arc::new(Self {
-            admission: Admission::new(&settings),
+            admission: Admission::new(&settings, is_shared.then(|| identity.signing.secret())),
             tills: tills(&settings),
             rooms: Rooms::new(&settings),
             workers: Semaphore::new(2 * cores()).into(),
             epochs: Epochs::default(),
-            leases: Leases::default(),
+            keeping: Keeping::new(is_shared),
             statements: Statements::default(),
             upkeep: Arc::default(),
             monitor: Monitor::default(),

@@ -1,4 +1,4 @@
-//! Logging for problems that can recur with every request.
+//! Telling the operator of problems, which can recur with every request.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -12,6 +12,12 @@ pub fn log_seldom(problem: impl Display) {
     if is_first_in(crate::node::now() / 60_000) {
         tracing::error!("{problem}");
     }
+}
+
+/// The error at the bottom of a chain. Those above it tend to add URLs, and nothing else.
+#[cfg(any(feature = "postgres", feature = "s3"))]
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
 #[track_caller]

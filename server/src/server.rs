@@ -11,6 +11,7 @@ use rustix::process::{Resource, getrlimit};
 use tokio::task::JoinSet;
 
 use crate::folder::{self, Folder};
+use crate::keeper::{in_each_term, keep_beating};
 use crate::node::Node;
 use crate::{Error, Settings, admin, epochs, http, monitor, onion, upkeep};
 
@@ -43,7 +44,7 @@ impl Server {
         let mut router = http::router(node.clone()).merge(monitor::health_router(node.clone()));
         if let Some(ledger) = hosted_ledger {
             tracing::warn!("this server hosts its own ledger, which gives no independent check");
-            router = router.merge(ledger.read_only_router());
+            router = router.merge(http::kept_current(ledger.read_only_router(), node.clone()));
         }
 
         let (listener, mut door) = (serve::bind(&settings.listen).await?, door(&node));
@@ -83,6 +84,7 @@ impl Server {
     pub async fn stop(mut self) {
         futures_util::future::join_all(self.services.into_iter().map(Service::stop)).await;
         self.chores.shutdown().await;
+        self.node.resign().await;
         self.node.close().await;
     }
 }
@@ -115,10 +117,13 @@ fn start_chores(node: &Arc<Node>, data: &Path) -> Result<JoinSet<()>, Error> {
     let mut chores = JoinSet::new();
     chores.spawn(admin::Socket::bind(data)?.serve(node.clone()));
     if !node.settings.salvage {
-        chores.spawn(epochs::close_on_time(node.clone()));
+        if node.store.is_shared() {
+            chores.spawn(keep_beating(node.clone()));
+        }
+        chores.spawn(in_each_term(node.clone(), epochs::close_on_time));
         chores.spawn(epochs::keep_publishing(node.clone()));
-        chores.spawn(upkeep::keep_collecting(node.clone()));
-        chores.spawn(upkeep::keep_sweeping(node.clone()));
+        chores.spawn(in_each_term(node.clone(), upkeep::keep_collecting));
+        chores.spawn(in_each_term(node.clone(), upkeep::keep_sweeping));
     }
     Ok(chores)
 }

@@ -4,8 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use ghostor_proto::{Epoch, Format, ObjectId, Seq, Version};
-use ghostor_server::Engine;
-use ghostor_server::internal::{Batch, Records, keys, open_records};
+use ghostor_server::internal::{Batch, Engine, Records, keys, open_records};
 
 use crate::support::process::{Cluster, Person, Ran, Running, ghostor, start_server, text};
 use crate::support::{copy_folder, eventually, files_under, noise};

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Subcommand};
+use clap::{ArgGroup, Args, Subcommand};
 use ghostor_sdk::Endpoint;
-use ghostor_server::{Engine, LogFormat, Retention};
+use ghostor_server::{LogFormat, Retention};
 use humantime::parse_duration;
 
 #[derive(Subcommand)]
@@ -33,6 +33,14 @@ pub enum ServerCommand {
         folder: Folder,
         /// The backup (`-` for standard input)
         file: PathBuf,
+    },
+    /// Move the stopped server to other stores, which must be empty; nobody is alarmed
+    #[command(group(ArgGroup::new("to").required(true).multiple(true).args(["records", "blobs"])))]
+    Copy {
+        #[command(flatten)]
+        folder: Folder,
+        #[command(flatten)]
+        to: Stores,
     },
     /// Have the running server mint a voucher, and print its code
     Voucher {
@@ -109,6 +117,17 @@ pub struct Folder {
     pub data: PathBuf,
 }
 
+// Plain text, since an error in parsing would quote the password.
+#[derive(Args)]
+pub struct Stores {
+    /// The record store: fjall, sled or postgres://… [default: as before, at first fjall]
+    #[arg(long, value_name = "URL")]
+    pub records: Option<String>,
+    /// The store for large content: s3://… or file://… [default: as before, at first in DIR]
+    #[arg(long, value_name = "URL")]
+    pub blobs: Option<String>,
+}
+
 #[derive(Args)]
 #[command(
     after_help = "Flags win over GHOSTOR_SERVER_KEY variables, and those over the file's keys."
@@ -137,9 +156,8 @@ pub struct ServerRun {
     /// The ledger to publish to [default: a mock inside the server, which is no independent check]
     #[arg(long, value_name = "URL")]
     pub ledger: Option<String>,
-    /// The record store, fixed at the first start: fjall or sled [default: fjall]
-    #[arg(long, value_name = "STORE")]
-    pub records: Option<Engine>,
+    #[command(flatten)]
+    pub stores: Stores,
     /// Serve Prometheus metrics at http://HOST:PORT/metrics
     #[arg(long, value_name = "HOST:PORT")]
     pub metrics: Option<Endpoint>,

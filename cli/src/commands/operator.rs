@@ -13,7 +13,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{json, to_value};
 
 use super::{issuing, stop_signal};
-use crate::args::{Folder, ServerCommand, ServerRun};
+use crate::args::{Folder, ServerCommand, ServerRun, Stores};
 use crate::input::is_standard_stream;
 use crate::log::log_to_standard_error;
 use crate::output::{Output, spinner, tell, transfer_bar};
@@ -36,6 +36,7 @@ pub async fn run(command: ServerCommand, salvage: bool, output: Output) -> Resul
         }
         ServerCommand::Backup { folder, file } => backup(&folder.data, &file, output).await,
         ServerCommand::Restore { folder, file } => restore(&folder.data, &file, output).await,
+        ServerCommand::Copy { folder, to } => copy(&folder.data, to, output).await,
         ServerCommand::Voucher { folder, tokens } => {
             issuing::voucher(&folder.data, tokens, output).await
         }
@@ -51,7 +52,8 @@ fn settings(args: &ServerRun, salvage: bool) -> Result<Settings> {
     settings.epoch = args.epoch.unwrap_or(settings.epoch);
     settings.retention = args.retention.or(settings.retention);
     settings.ledger = args.ledger.clone().or(settings.ledger);
-    settings.records = args.records.or(settings.records);
+    settings.records = args.stores.records.as_ref().map(Into::into).or(settings.records);
+    settings.blobs = args.stores.blobs.as_ref().map(Into::into).or(settings.blobs);
     settings.metrics = args.metrics.clone().or(settings.metrics);
     settings.log_format = args.log_format.unwrap_or(settings.log_format);
     settings.salvage = salvage;
@@ -82,13 +84,14 @@ async fn status(data: &Path, output: Output) -> Result<()> {
     let rows = [
         ("state", if status.ready { "ready" } else { "not ready" }.into()),
         ("address", known(status.address.clone())),
+        ("checkpoints", if status.keeper { "made by this process" } else { "made by another" }.into()),
         ("open epoch", (status.sealed_epoch + 1).to_string()),
         ("on the ledger", known(status.published_epoch.map(|at| format!("through epoch {at}")))),
         ("history", format!("from epoch {}", status.pruned_epoch + 1)),
         ("connections", status.connections.to_string()),
         ("calls", format!("{} since the start", status.calls)),
         ("work", format!("{} bits", status.work_bits)),
-        ("disk", known(status.free_bytes.map(|bytes| format!("{} free", HumanBytes(bytes))))),
+        ("disk", status.free_bytes.map_or("not watched".into(), |bytes| format!("{} free", HumanBytes(bytes)))),
     ];
     let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
     let lines = rows.into_iter().chain(problems).map(|(name, value)| format!("{name:14} {value}"));
@@ -141,6 +144,17 @@ async fn restore(data: &Path, file: &Path, output: Output) -> Result<()> {
     );
     let value = json!({ "data": data.to_string_lossy() });
     Ok(output.done(value, &format!("restored into {}", data.display()))?)
+}
+
+async fn copy(data: &Path, to: Stores, output: Output) -> Result<()> {
+    let (bar, [records, blobs]) = (transfer_bar(None), [to.records, to.blobs].map(|url| url.map(Into::into)));
+    let progress = move |so_far: &Survey| bar.set_position(so_far.bytes);
+    let survey = ghostor_server::copy(data, records, blobs, progress).await?;
+    tell(
+        "The server now uses the new stores; start any further processes from new copies of its \
+         folder. What it has left is unchanged, and can go once `ghostor server scrub` passes.",
+    );
+    report("copied", &survey, output)
 }
 
 fn report(verb: &str, survey: &Survey, output: Output) -> Result<()> {

@@ -37,7 +37,7 @@ pub fn reject(rejection: Rejection) -> Response {
         }
         Invalid(_) | StagingIncomplete { .. } => StatusCode::CONFLICT,
         NoHistory => StatusCode::NOT_FOUND,
-        Busy | Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+        Busy | Unavailable(_) | StorageAway => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::BAD_REQUEST,
     };
     (status, answer(&rejection)).into_response()

@@ -1,10 +1,12 @@
 //! Copies a server while it runs.
 //!
 //! Rows are copied in order, and whichever are written meanwhile are copied again. The last few are
-//! read between two commits, which is the moment that the backup shows. Collection is paused
-//! throughout, so every blob that a copied row names is still there afterwards.
+//! read between two commits, which is the moment that the backup shows. Shared records have a
+//! snapshot instead. Collection is paused throughout, so every blob that a copied row names is still
+//! there afterwards.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -14,7 +16,8 @@ use super::archive::Piece;
 use super::{Damage, Outbox, Reply, wait};
 use crate::blobs::BlobId;
 use crate::node::Node;
-use crate::store::{Batch, Changes, Records, StoreError, Transaction, keys, rows};
+use crate::store::shared::SharedRecords;
+use crate::store::{Batch, Changes, Records, Row, StoreError, keys, rows};
 use crate::{Error, folder};
 
 const ROWS_PER_SCAN: usize = 64;
@@ -30,10 +33,14 @@ pub fn run(node: &Arc<Node>, data: &Path, outbox: &Outbox) -> Result<(), Error> 
         outbox.send(Reply::Piece(Piece::File(path, bytes)))?;
     }
     let mut copy = Copy { outbox, batch: Batch::new(), batch_bytes: 0, blobs: BTreeMap::new() };
-    copy.all_rows(node)?;
+    match node.store.records().shared() {
+        Some(shared) => copy.snapshot(shared)?,
+        None => copy.all_rows(node)?,
+    }
     for (blob, len) in copy.blobs {
         match wait(node.blobs.read(blob, 0..len)) {
             Ok(bytes) => outbox.send(Reply::Piece(Piece::Blob(blob, bytes.into())))?,
+            Err(away) if away.kind() == ErrorKind::NotConnected => return Err(away.into()),
             Err(error) => {
                 outbox.send(Reply::Damage(Damage::new(None, format!("content/{blob}: {error}"))))?
             }
@@ -52,21 +59,34 @@ struct Copy<'a> {
 }
 
 impl Copy<'_> {
-    fn all_rows(&mut self, node: &Node) -> Result<(), Error> {
+    fn snapshot(&mut self, records: &dyn SharedRecords) -> Result<(), Error> {
+        let mut copied = Ok(());
+        records.snapshot(&mut |page| {
+            copied = self.page(page);
+            copied.is_ok()
+        })?;
+        copied.and_then(|()| self.flush())
+    }
+
+    fn page(&mut self, page: Vec<Row>) -> Result<(), Error> {
+        let objects = page.iter().filter(|(key, _)| keys::is_tip(key)).count() as u64;
+        page.into_iter().try_for_each(|(key, value)| self.row(key, Some(value)))?;
+        self.outbox.send(Reply::Progress { objects, bytes: 0 })
+    }
+
+    fn all_rows(&mut self, node: &Arc<Node>) -> Result<(), Error> {
         let (records, changes) = (node.store.records(), node.store.changes());
         // A commit that began before the watch did is over after this.
         wait(node.calendar())?;
         let mut rest = keys::everything();
         while let page @ [.., (last, _)] = &records.scan(rest.clone(), ROWS_PER_SCAN)?[..] {
-            rest.start = [&last[..], &[0]].concat();
-            page.iter().try_for_each(|(key, value)| self.row(key.clone(), Some(value.clone())))?;
-            let objects = page.iter().filter(|(key, _)| keys::is_tip(key)).count() as u64;
-            self.outbox.send(Reply::Progress { objects, bytes: 0 })?;
+            rest.start = keys::after(last);
+            self.page(page.to_vec())?;
             self.again(records, changes.take()?)?;
         }
         for _ in 0..MAX_CATCH_UPS {
-            let changes = changes.clone();
-            match wait(node.store.transact(move |txn| last_rows(txn, &changes)))? {
+            let (changes, for_job) = (changes.clone(), node.clone());
+            match wait(node.store.transact(move |_| last_rows(for_job.store.records(), &changes)))? {
                 Ok(last) => {
                     last.into_iter().try_for_each(|(key, value)| self.row(key, value))?;
                     return self.flush();
@@ -82,6 +102,9 @@ impl Copy<'_> {
     }
 
     fn row(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<(), Error> {
+        if keys::stays_behind(&key) {
+            return Ok(());
+        }
         let parts = value.as_deref().map(rows::parts_in).unwrap_or_default();
         let whole = parts.iter().filter(|part| part.is_possible());
         self.blobs.extend(whole.map(|part| (part.blob, part.blob_len())));
@@ -99,13 +122,13 @@ impl Copy<'_> {
 
 /// What has changed as of the last commit, or only its keys if that is too much to read here.
 fn last_rows(
-    txn: &Transaction,
+    records: &dyn Records,
     changes: &Changes,
 ) -> Result<Result<Batch, BTreeSet<Vec<u8>>>, StoreError> {
     let keys = changes.take()?;
     if keys.len() > LAST_ROWS {
         return Ok(Err(keys));
     }
-    let read = |key: Vec<u8>| txn.committed().get(&key).map(|value| (key, value));
+    let read = |key: Vec<u8>| records.get(&key).map(|value| (key, value));
     keys.into_iter().map(read).collect::<Result<_, _>>().map(Ok)
 }

@@ -9,10 +9,12 @@ use crate::deployment::ACCOUNT_FILE;
 use crate::disk::Disk;
 use crate::folder::{self, KEY_FILE};
 use crate::node::Node;
+use crate::storage::{PLACEMENT_FILE, Site};
 use crate::{Error, Settings};
 
 /// Fails with whatever would stop a server with these settings in `data`, or would expose its keys.
-/// Otherwise returns what it has found, a sentence each. It signs, publishes and sets up nothing.
+/// Otherwise returns what it has found, a sentence each. It signs and publishes nothing, and
+/// sets up nothing but a database's empty tables.
 pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error> {
     settings.validate()?;
     EmbeddedTor::new(data, &settings.tor()?)?.validate().map_err(Error::setup)?;
@@ -22,7 +24,7 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
     }
     let is_set_up = folder::inspect(data, &settings)?;
     if is_set_up {
-        for key_file in [KEY_FILE, ACCOUNT_FILE].map(|name| data.join(name)) {
+        for key_file in [KEY_FILE, ACCOUNT_FILE, PLACEMENT_FILE].map(|name| data.join(name)) {
             if key_file.metadata().is_ok_and(|status| status.permissions().mode() & 0o077 != 0) {
                 return Err(files::invalid(&key_file, "others can read it; `chmod 600` it").into());
             }
@@ -43,6 +45,7 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
         serve::bind(place).await?;
     }
     if !is_set_up {
+        Site::new(data, &settings)?.try_out(&settings).await?;
         found.push("the folder is new, and the first start will set it up".into());
         return Ok(found);
     }

@@ -61,7 +61,7 @@ enum Reply {
 
 ghostor_proto::formats!(Command = "admin-command", Reply = "admin-reply");
 
-/// What a scrub or a backup went through.
+/// What a scrub, a backup or a copy went through.
 #[derive(Clone, Debug, Default, serde::Serialize)]
 #[non_exhaustive]
 pub struct Survey {
@@ -73,6 +73,13 @@ pub struct Survey {
     pub damaged: u64,
     /// The first 10,000 of them.
     pub damage: Vec<Damage>,
+}
+
+impl Survey {
+    pub(crate) fn note(&mut self, damage: Damage) {
+        self.damaged += 1;
+        self.damage.extend((self.damage.len() < MAX_DAMAGE_LISTED).then_some(damage));
+    }
 }
 
 /// Makes the server that runs in `data` checkpoint now. Returns once the ledger has the epoch.
@@ -174,12 +181,7 @@ impl Session {
                     survey.bytes += bytes;
                     progress(&survey);
                 }
-                (Reply::Damage(damage), _) => {
-                    survey.damaged += 1;
-                    survey
-                        .damage
-                        .extend((survey.damage.len() < MAX_DAMAGE_LISTED).then_some(damage));
-                }
+                (Reply::Damage(damage), _) => survey.note(damage),
                 _ => return Err(unexpected()),
             }
         }
@@ -246,8 +248,8 @@ async fn carry_out(
         Command::Scrub => scrub::run,
         Command::Backup => backup::run,
     };
-    let paused = node.upkeep.clone().read_owned().await;
-    blocking(move || (job(&node, &data, &Outbox(outbox)), paused).0).await
+    let for_job = node.clone();
+    node.without_collection(blocking(move || job(&for_job, &data, &Outbox(outbox)))).await
 }
 
 /// For the jobs, which run on threads of their own.

@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind};
 use std::path::{Component, Path};
-use std::sync::Arc;
 
 use ghostor_io::{blocking, files};
 use tokio::io::AsyncRead;
@@ -11,8 +10,9 @@ use zeroize::Zeroizing;
 use super::archive::{Piece, Reader};
 use crate::Error;
 use crate::blobs::{Blobs, FileBlobs};
-use crate::folder::{self, CONTENT, KEY_FILE, RECORDS};
-use crate::store::{self, Records};
+use crate::folder::{self, KEY_FILE};
+use crate::storage::{CONTENT, RECORDS};
+use crate::store;
 
 /// Fills the new or empty folder `data` from a backup. If that fails, the folder is left empty.
 ///
@@ -41,7 +41,7 @@ async fn fill(data: &Path, mut backup: Reader<impl AsyncRead + Unpin>) -> Result
         _ => return Err(unusable(io::Error::other("it does not start with the server's keys"))),
     };
     let engine = folder::engine_in(&key_file).map_err(unusable)?;
-    let records: Arc<dyn Records> = store::open(engine, &data.join(RECORDS))?.into();
+    let records = store::open(engine, &data.join(RECORDS))?;
     let blobs = FileBlobs::open(&data.join(CONTENT))?;
     loop {
         match backup.next().await.map_err(unusable)? {

@@ -29,7 +29,7 @@ pub struct Damage {
 }
 
 impl Damage {
-    pub(super) fn new(object: Option<ObjectId>, problem: String) -> Self {
+    pub(crate) fn new(object: Option<ObjectId>, problem: String) -> Self {
         Self { object_id: object.map(|object| object.to_string()), problem }
     }
 }
@@ -49,8 +49,8 @@ struct Current {
 }
 
 pub fn run(node: &Arc<Node>, _: &Path, outbox: &Outbox) -> Result<(), Error> {
-    let floor = *node.epochs.floor.blocking_read();
-    let scrub = Scrub { node, outbox, floor, sealed: node.epochs.sealed() };
+    let (floor, sealed) = wait(node.kept_epochs())?.into_inner();
+    let scrub = Scrub { node, outbox, floor, sealed };
     scrub.checkpoints()?;
     // From three tables, so that an object is not overlooked because one of its rows is lost.
     let (mut after, mut next) = (None, HashMap::new());
@@ -98,7 +98,7 @@ impl Scrub<'_> {
     fn object(&self, object: ObjectId) -> Result<(), Error> {
         self.outbox.send(Reply::Progress { objects: 1, bytes: 0 })?;
         let report = |checked| self.report(Some(object), checked);
-        let current = match wait(self.node.store.transact(move |txn| current(txn, object))) {
+        let current = match wait(self.node.store.look(move |txn| current(txn, object))) {
             Ok(current) => current,
             Err(error) => return report(Err(error).context("its last entry")),
         };

@@ -78,9 +78,8 @@ impl Blobs for FileBlobs {
     async fn list(&self, shard: u8, age: Duration) -> io::Result<Vec<BlobId>> {
         let folder = self.folder(shard);
         let old_blob = move |entry: DirEntry| {
-            let mut id = [shard; 16];
-            hex::decode_to_slice(entry.file_name().as_encoded_bytes(), &mut id[1..]).ok()?;
-            (entry.metadata().ok()?.modified().ok()?.elapsed().ok()? >= age).then_some(BlobId(id))
+            let blob = BlobId::in_shard(shard, entry.file_name().as_encoded_bytes())?;
+            (entry.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default() >= age).then_some(blob)
         };
         blocking(move || match folder.read_dir() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),

@@ -1,32 +1,37 @@
 //! Puts sealed checkpoints on the ledger, in order, always with the same bytes, and watches them
 //! until they are final: till then a chain may drop them.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::select;
 use ghostor_ledger::LedgerError;
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch};
 
 use crate::Error;
 use crate::error::Problem;
+use crate::keeper::Term;
 use crate::node::Node;
-use crate::store::{StoreError, keys};
+use crate::store::{StoreError, Transaction, keys};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
 pub async fn keep_publishing(node: Arc<Node>) {
-    let mut sealed = node.epochs.sealed.subscribe();
+    let (mut sealed, mut terms) = (node.epochs.sealed.subscribe(), node.keeping.watch());
     let mut retry = FIRST_RETRY;
     loop {
         sealed.mark_unchanged();
+        terms.mark_unchanged();
         let published = async { node.note_final(node.publish_sealed().await?).await }.await;
         let trouble = published.as_ref().err().map(|error| format!("cannot publish: {error}"));
         node.epochs.ledger_trouble.send_replace(trouble);
         match published {
             Ok(()) if node.epochs.published() < Some(node.epochs.sealed()) => {
-                let _ = tokio::time::timeout(retry, sealed.changed()).await;
+                let (sealed, term) = (pin!(sealed.changed()), pin!(terms.changed()));
+                let _ = tokio::time::timeout(retry, select(sealed, term)).await;
                 retry = retry.mul_f32(1.3).min(LONGEST_RETRY);
             }
             Ok(()) => {
@@ -46,11 +51,14 @@ pub async fn keep_publishing(node: Arc<Node>) {
 }
 
 impl Node {
-    /// Returns the last epoch that is written, and perhaps not final.
-    pub(super) async fn publish_sealed(&self) -> Result<Option<Epoch>, Error> {
+    /// Returns the last epoch that is written, and perhaps not final. Only the keeper writes any.
+    pub(crate) async fn publish_sealed(&self) -> Result<Option<Epoch>, Error> {
         let _alone = self.epochs.publishing.lock().await;
         let mut epoch = self.first_unpublished().await?;
-        while let Some(checkpoint) = self.sealed_checkpoint(epoch).await? {
+        // Each process has its own copy of a hosted ledger, and fills it itself.
+        let is_hosted = self.identity.public.descriptor().ledger.is_hosted();
+        let term = if is_hosted { Some(Term::Sole) } else { self.keeping.term() };
+        while let Some(checkpoint) = self.sealed_checkpoint(epoch, term).await? {
             if let Err(error) = self.ledger.publish(&self.identity.public, &checkpoint).await {
                 // Only a read can show that this store has diverged.
                 self.first_unpublished().await?;
@@ -71,16 +79,18 @@ impl Node {
         Ok(())
     }
 
-    /// Only what history already serves, so that a verifier never finds the ledger ahead of it.
+    /// `None` unless the epoch is sealed, and `term` holds.
     async fn sealed_checkpoint(
         &self,
         epoch: Epoch,
+        term: Option<Term>,
     ) -> Result<Option<Signed<Checkpoint>>, StoreError> {
-        if epoch > self.epochs.sealed() {
-            return Ok(None);
-        }
-        let sealed = self.store.transact(move |txn| txn.require(&keys::sealed(epoch))).await?;
-        Ok(Some(sealed.checkpoint))
+        let Some(term) = term else { return Ok(None) };
+        let read = move |txn: &Transaction| {
+            let is_sealed = term.holds(txn)? && epoch <= txn.require(&keys::calendar())?.sealed;
+            is_sealed.then(|| Ok(txn.require(&keys::sealed(epoch))?.checkpoint)).transpose()
+        };
+        self.store.look(read).await
     }
 
     /// Fails if the ledger's latest checkpoint is not this store's.
@@ -89,7 +99,7 @@ impl Node {
         let latest = theirs.claim().epoch;
         // An endpoint could make up anything else, and must not be able to stop the server with it.
         self.identity.public.check(&theirs).map_err(|_| LedgerError::NoCheckpoint(latest))?;
-        match self.sealed_checkpoint(latest).await? {
+        match self.sealed_checkpoint(latest, Some(Term::Sole)).await? {
             Some(ours) if ours == theirs => Ok(latest.next()),
             _ => Err(Problem::BehindLedger(*self.epochs.diverged.get_or_init(|| latest)).into()),
         }

@@ -8,6 +8,8 @@ use ghostor_io::blocking;
 use ghostor_proto::map::{Map, Nodes};
 use ghostor_proto::{Checkpoint, Epoch, Format, Hash, Head, ObjectId};
 
+use super::raise;
+use crate::keeper::Term;
 use crate::node::{Node, now};
 use crate::store::rows::{Calendar, MapNode, Sealed, StaleNodes};
 use crate::store::{Key, Store, StoreError, Transaction, keys};
@@ -44,17 +46,15 @@ impl Nodes for WithSlice<'_> {
 }
 
 impl Node {
-    pub(super) async fn seal_ended(self: &Arc<Self>) -> Result<(), StoreError> {
+    pub(super) async fn seal_ended(self: &Arc<Self>, term: Term) -> Result<(), StoreError> {
         let _alone = self.epochs.sealing.lock().await;
         let Calendar { open, sealed, .. } = self.calendar().await?;
         // A commit that was reported as failed may have been stored all the same.
-        self.epochs.sealed.send_if_modified(|known| std::mem::replace(known, sealed) != sealed);
+        raise(&self.epochs.sealed, sealed);
         for epoch in (sealed.0 + 1..open.0).map(Epoch) {
-            self.seal(epoch).await?;
+            self.seal(epoch, term).await?;
         }
-        let mut shredder = Shredder::new(self);
-        shredder.delete_range(keys::prepares_before(open)).await?;
-        shredder.flush().await
+        Shredder::of_dead_rows(self).delete_all(keys::prepares_before(open)).await
     }
 
     pub(super) fn checkpoint(&self, epoch: Epoch, previous: Hash, map: Map) -> Sealed {
@@ -64,8 +64,9 @@ impl Node {
         Sealed { checkpoint: self.identity.signing.sign(checkpoint), map }
     }
 
-    /// After a crash this runs again from the start and writes the same rows.
-    async fn seal(self: &Arc<Self>, epoch: Epoch) -> Result<(), StoreError> {
+    /// After a crash or a takeover this runs again from the start and writes the same rows. Only the
+    /// checkpoint would differ, in its time, and the term keeps a second one from being stored.
+    async fn seal(self: &Arc<Self>, epoch: Epoch, term: Term) -> Result<(), StoreError> {
         let before = keys::sealed(Epoch(epoch.0 - 1));
         let previous = self.store.transact(move |txn| txn.require(&before)).await?;
         let (mut map, mut slices) = (previous.map, 0);
@@ -79,19 +80,20 @@ impl Node {
                 blocking(move || node.map_slice(map, rows, before.as_deref()).map(Some)).await
             };
             let (next, stored) =
-                tokio::join!(next, self.store_slice(epoch, slices, unstored.clone()));
+                tokio::join!(next, self.store_slice(epoch, term, slices, unstored.clone()));
             let Some((updated, slice)) = stored.and(next)? else { break };
             (map, unstored, slices) = (updated, Some(Arc::new(slice)), slices + 1);
         }
         let sealed = self.checkpoint(epoch, previous.checkpoint.claim().digest(), map);
         let record = move |txn: &mut Transaction| {
+            term.require(txn)?;
             let calendar = txn.require(&keys::calendar())?;
             txn.put(keys::sealed(epoch), &sealed);
             txn.put(keys::calendar(), &Calendar { sealed: epoch, ..calendar });
             Ok::<_, StoreError>(())
         };
         self.store.transact(record).await?;
-        self.epochs.sealed.send_replace(epoch);
+        raise(&self.epochs.sealed, epoch);
         Ok(())
     }
 
@@ -112,11 +114,13 @@ impl Node {
     async fn store_slice(
         &self,
         epoch: Epoch,
+        term: Term,
         number: u64,
         slice: Option<Arc<Slice>>,
     ) -> Result<(), StoreError> {
         let Some(slice) = slice else { return Ok(()) };
         let record = move |txn: &mut Transaction| {
+            term.require(txn)?;
             txn.put(keys::stale_nodes(epoch, number), &slice.stale);
             for (key, node) in &slice.nodes {
                 txn.put(keys::map_node(key), &MapNode(node.clone()));

@@ -40,7 +40,7 @@ impl Till for Allowances {
         let (key, tokens) = (keys::allowance(code.id()), order.tokens.into());
         let draw = move |txn: &mut Transaction| {
             let allowance = txn.get(&key)?.ok_or(PaymentProblem::NotMember)?;
-            txn.put(key, &allowance.draw(tokens, now())?);
+            txn.put(key.clone(), &allowance.draw(tokens, now())?);
             Ok(())
         };
         Some(node.settle(order, draw).await)

@@ -108,7 +108,7 @@ impl Node {
                 } else if settled.wei > 0 && settled.uncollected_wei == 0 {
                     // Only now can no reorganization put it back.
                     let forget = move |txn: &mut Transaction| {
-                        txn.delete(key);
+                        txn.delete(key.clone());
                         Ok::<_, StoreError>(())
                     };
                     self.store.transact(forget).await?;

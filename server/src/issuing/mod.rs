@@ -29,7 +29,7 @@ pub trait Till: Send + Sync {
 pub fn tills(settings: &Settings) -> Vec<Box<dyn Till>> {
     let till = |kind: &PaymentKind| -> Box<dyn Till> {
         match kind {
-            PaymentKind::Work => Box::new(work::Work::new(settings.work_tokens_per_hour)),
+            PaymentKind::Work => Box::new(work::Work),
             PaymentKind::Vouchers => Box::new(vouchers::Vouchers),
             PaymentKind::Allowances => Box::new(allowances::Allowances),
             PaymentKind::Chain => Box::new(chain::Chain::default()),
@@ -79,13 +79,13 @@ impl Node {
     async fn settle(
         &self,
         order: &Order,
-        charge: impl FnOnce(&mut Transaction) -> Result<(), Rejection> + Send + 'static,
+        charge: impl Fn(&mut Transaction) -> Result<(), Rejection> + Send + 'static,
     ) -> Result<(), Rejection> {
         let paid = keys::paid(order.digest());
         let settle = move |txn: &mut Transaction| {
             if txn.get(&paid)?.is_none() {
                 charge(txn)?;
-                txn.put(paid, &PaidOrder);
+                txn.put(paid.clone(), &PaidOrder);
             }
             Ok(())
         };

@@ -28,7 +28,7 @@ impl Till for Vouchers {
             None => Err(PaymentProblem::UnknownVoucher.into()),
             Some(MintedVoucher { is_spent: true }) => Err(PaymentProblem::SpentVoucher.into()),
             Some(_) => {
-                txn.put(key, &MintedVoucher { is_spent: true });
+                txn.put(key.clone(), &MintedVoucher { is_spent: true });
                 Ok(())
             }
         };
@@ -45,7 +45,7 @@ impl Node {
         let voucher = Voucher::generate(tokens as u16);
         let key = keys::voucher(voucher.id());
         let mint = move |txn: &mut Transaction| {
-            txn.put(key, &MintedVoucher { is_spent: false });
+            txn.put(key.clone(), &MintedVoucher { is_spent: false });
             Ok::<_, StoreError>(())
         };
         Ok(self.store.transact(mint).await.map(|()| voucher)?)

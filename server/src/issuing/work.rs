@@ -1,65 +1,60 @@
 //! Tokens for proof of work, which admission has checked, up to a rate for the whole server.
 
-use std::sync::{Mutex, PoisonError};
-use std::time::Instant;
-
 use async_trait::async_trait;
 use ghostor_proto::Rejection;
 use ghostor_proto::payment::{Payment, PaymentProblem};
 use ghostor_proto::token::BATCH;
 
 use super::Till;
-use crate::node::Node;
+use crate::node::{Node, now};
+use crate::store::rows::WorkStock;
+use crate::store::{Transaction, keys};
 
-const HOUR_SECONDS: f64 = 3600.0;
+/// A token has this many shares, so each token of the hourly rate gives one a second.
+const HOUR_SECONDS: u64 = 3600;
 
-pub struct Work {
-    per_hour: f64,
-    /// The tokens on hand, an hour's at most, and when they were counted.
-    stock: Mutex<(f64, Instant)>,
-}
-
-impl Work {
-    pub fn new(per_hour: u32) -> Self {
-        Self { per_hour: per_hour.into(), stock: Mutex::new((per_hour.into(), Instant::now())) }
-    }
-
-    fn take_batch(&self, now: Instant) -> Result<(), PaymentProblem> {
-        let mut stock = self.stock.lock().unwrap_or_else(PoisonError::into_inner);
-        let gained =
-            now.saturating_duration_since(stock.1).as_secs_f64() / HOUR_SECONDS * self.per_hour;
-        let left = (stock.0 + gained).min(self.per_hour) - BATCH as f64;
-        if left < 0.0 {
-            let seconds = (-left * HOUR_SECONDS / self.per_hour).ceil() as u64;
-            return Err(PaymentProblem::RateReached { seconds });
-        }
-        *stock = (left, now.max(stock.1));
-        Ok(())
-    }
-}
+pub struct Work;
 
 #[async_trait]
 impl Till for Work {
-    async fn take(&self, _: &Node, payment: &Payment) -> Option<Result<(), Rejection>> {
-        matches!(payment, Payment::Work).then(|| Ok(self.take_batch(Instant::now())?))
+    async fn take(&self, node: &Node, payment: &Payment) -> Option<Result<(), Rejection>> {
+        let Payment::Work = payment else { return None };
+        let per_hour = node.settings.work_tokens_per_hour.into();
+        let take = move |txn: &mut Transaction| {
+            let stock = take_batch(txn.get(&keys::work_stock())?, per_hour, now() / 1000)?;
+            txn.put(keys::work_stock(), &stock);
+            Ok(())
+        };
+        Some(node.store.transact(take).await)
+    }
+}
+
+/// The stock holds an hour's tokens at most, and starts full.
+fn take_batch(stock: Option<WorkStock>, per_hour: u64, now: u64) -> Result<WorkStock, PaymentProblem> {
+    let (full, batch) = (per_hour * HOUR_SECONDS, BATCH as u64 * HOUR_SECONDS);
+    // A count from over an hour ahead was a wrong clock's, and would stop all refills until then.
+    let stock = stock.filter(|stock| stock.counted_at <= now + HOUR_SECONDS);
+    let WorkStock { shares, counted_at } = stock.unwrap_or(WorkStock { shares: full, counted_at: now });
+    let gained = now.saturating_sub(counted_at).saturating_mul(per_hour);
+    let shares = shares.saturating_add(gained).min(full);
+    match shares.checked_sub(batch) {
+        Some(shares) => Ok(WorkStock { shares, counted_at: counted_at.max(now) }),
+        None => Err(PaymentProblem::RateReached { seconds: (batch - shares).div_ceil(per_hour.max(1)) }),
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     #[test]
     fn the_stock_refills_at_the_rate_and_holds_one_hours_worth() {
-        let (work, start) = (Work::new(32), Instant::now());
-        let at = |minutes: u64| work.take_batch(start + Duration::from_secs(60 * minutes));
+        let mut stock = None;
+        let mut at = |minutes: u64| take_batch(stock, 32, 60 * minutes).map(|left| stock = Some(left));
         assert_eq!([at(0), at(0)], [Ok(()), Ok(())]);
         assert_eq!(at(15), Err(PaymentProblem::RateReached { seconds: 900 }));
-        assert_eq!(
-            [30, 6000, 6000, 6000].map(|minutes| at(minutes).is_ok()),
-            [true, true, true, false]
-        );
+        assert_eq!([30, 6000, 6000, 6000].map(|minutes| at(minutes).is_ok()), [true, true, true, false]);
+        assert!(at(5990).is_err(), "a clock that is a little behind gains nothing");
+        assert!(at(60).is_ok(), "one that was far ahead does not empty it for good");
     }
 }

@@ -12,6 +12,7 @@ use ghostor_proto::content::{ContentId, SEALED_CHUNK_BYTES, leaf};
 use ghostor_proto::crypto::random;
 use ghostor_proto::{ObjectId, Rejection};
 
+use crate::admission::Solution;
 use crate::blobs::BlobId;
 use crate::node::{Node, now};
 use crate::store::rows::{Garbage, Part};
@@ -30,12 +31,15 @@ pub struct Attachment {
 pub enum Interruption {
     BlobNeeded,
     Leased,
+    ProbeNeeded,
 }
 
 /// A transaction's way to its call's attachment.
 pub struct Claim<'a> {
     attachment: Option<&'a Attachment>,
     is_written: bool,
+    /// Whether the content store has just been seen to answer.
+    pub trusts_blobs: bool,
 }
 
 impl Attachment {
@@ -81,32 +85,42 @@ impl Node {
         self: &Arc<Self>,
         object: ObjectId,
         attachment: Option<Attachment>,
+        mut solution: Option<Solution>,
         job: impl Fn(&Node, &mut Transaction, &Claim) -> Result<Result<T, Interruption>, Rejection>
         + Send
         + Sync
         + 'static,
     ) -> Result<T, Rejection> {
         let shared = Arc::new((attachment, job));
-        let mut is_written = false;
+        let (mut is_written, mut trusts_blobs) = (false, self.blobs.is_known_reachable());
         // Each wait for a lease is short, and a client that is told "busy" tries again.
         for _ in 0..8 {
-            let (node, for_job) = (self.clone(), shared.clone());
+            let (node, for_job, solution) = (self.clone(), shared.clone(), solution.take());
             let run = move |txn: &mut Transaction| {
-                (for_job.1)(&node, txn, &Claim { attachment: for_job.0.as_ref(), is_written })
+                let claim = Claim { attachment: for_job.0.as_ref(), is_written, trusts_blobs };
+                let job = |txn: &mut Transaction| (for_job.1)(&node, txn, &claim);
+                match &solution {
+                    Some(solution) => solution.pay_for(txn, job),
+                    None => job(txn).map(Ok),
+                }
             };
-            match (self.store.transact(run).await?, &shared.0) {
+            match (self.store.transact(run).await??, &shared.0) {
                 (Ok(done), _) => return Ok(done),
                 (Err(Interruption::BlobNeeded), Some(attachment)) => {
                     let pieces = vec![attachment.leaves.clone(), attachment.ciphertext.clone()];
                     if let Err(error) = self.blobs.put(attachment.part.blob, pieces).await {
                         // On a full disk, the half that was written must not wait for the collector.
-                        let failure = self.explain(StoreError::new(error).into());
+                        let failure = self.explain(StoreError::of_content(error).into());
                         let _ = self.blobs.delete(attachment.part.blob).await;
                         return Err(failure);
                     }
                     is_written = true;
                 }
-                (Err(_), _) => self.leases.wait(object).await,
+                (Err(Interruption::ProbeNeeded), _) => {
+                    self.blobs.probe().await.map_err(StoreError::of_content)?;
+                    trusts_blobs = true;
+                }
+                (Err(_), _) => self.wait_out_lease(object).await?,
             }
         }
         Err(Rejection::Busy)

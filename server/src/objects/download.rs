@@ -32,6 +32,10 @@ impl Download {
         }
     }
 
+    pub fn needs_blobs(&self) -> bool {
+        matches!(self.content, Content::Parts(_)) && !self.id.clamp(self.chunks.clone()).is_empty()
+    }
+
     pub fn into_stream(self, blobs: Arc<dyn Blobs>, held: Held, read_ahead: Room) -> Pieces {
         let (id, chunks) = (self.id, self.id.clamp(self.chunks));
         let parts = match self.content {

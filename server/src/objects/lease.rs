@@ -1,49 +1,48 @@
 //! Holds COMMITs back for a moment after an owner's change has lost to one, so that a busy writer
 //! cannot starve its own revocation.
 
-use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use ghostor_proto::ObjectId;
-use tokio::sync::Notify;
-use tokio::time::{Instant, timeout_at};
+use ghostor_proto::{Entry, ObjectId, Operation, Outcome};
+
+use crate::node::{Node, now};
+use crate::store::rows::Lease;
+use crate::store::{StoreError, Transaction, keys};
 
 /// Room for the owner's two round trips over Tor.
-const LEASE: Duration = Duration::from_secs(5);
+const LEASE_MILLIS: u64 = 5000;
+const LOOK_EVERY: Duration = Duration::from_millis(25);
 
-#[derive(Default)]
-pub struct Leases {
-    until: Mutex<HashMap<ObjectId, Instant>>,
-    released: Notify,
+/// Either way round, so that a clock that is off cannot make a lease last.
+pub fn is_held(txn: &Transaction, object: ObjectId) -> Result<bool, StoreError> {
+    let lease = txn.get(&keys::lease(object))?;
+    Ok(lease.is_some_and(|lease| lease.granted_at.abs_diff(now()) < LEASE_MILLIS))
 }
 
-impl Leases {
-    pub fn grant(&self, object: ObjectId) {
-        let (mut leases, now) = (self.leases(), Instant::now());
-        leases.retain(|_, until| *until > now);
-        leases.insert(object, now + LEASE);
-    }
-
-    pub fn release(&self, object: ObjectId) {
-        if self.leases().remove(&object).is_some() {
-            self.released.notify_waiters();
+/// Grants or ends a lease, as `entry` calls for.
+pub fn follow(txn: &mut Transaction, entry: &Entry) -> Result<(), StoreError> {
+    let key = keys::lease(entry.object());
+    match (entry.operation(), entry.outcome) {
+        (Operation::SetAcl { .. } | Operation::Delete { .. }, Outcome::Conflict) => {
+            txn.put(key, &Lease { granted_at: now() });
         }
+        (Operation::Get | Operation::Prepare, _) => {}
+        _ if txn.get(&key)?.is_some() => txn.delete(key),
+        _ => {}
     }
+    Ok(())
+}
 
-    pub fn held_until(&self, object: ObjectId) -> Option<Instant> {
-        self.leases().get(&object).copied().filter(|until| *until > Instant::now())
-    }
-
-    /// Returns when the object's lease has ended, or perhaps a little sooner.
-    pub async fn wait(&self, object: ObjectId) {
-        let released = self.released.notified();
-        if let Some(until) = self.held_until(object) {
-            let _ = timeout_at(until, released).await;
+impl Node {
+    /// Returns when the object's lease has ended, or has been held for its full length.
+    pub(super) async fn wait_out_lease(&self, object: ObjectId) -> Result<(), StoreError> {
+        let start = tokio::time::Instant::now();
+        while start.elapsed() < Duration::from_millis(LEASE_MILLIS) {
+            tokio::time::sleep(LOOK_EVERY).await;
+            if !self.store.look(move |txn| is_held(txn, object)).await? {
+                break;
+            }
         }
-    }
-
-    fn leases(&self) -> MutexGuard<'_, HashMap<ObjectId, Instant>> {
-        self.until.lock().unwrap_or_else(PoisonError::into_inner)
+        Ok(())
     }
 }

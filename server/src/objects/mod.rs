@@ -14,7 +14,6 @@ use std::sync::Arc;
 use ghostor_proto::wire::{Open, OpenReply};
 use ghostor_proto::{Entry, ObjectId, Opened, Rejection};
 
-pub use lease::Leases;
 pub use staging::expire_upload;
 pub use statements::Statements;
 

@@ -54,7 +54,7 @@ impl Node {
             let parts = find(&account, upload).map_or(0, |upload| upload.parts);
             Ok(Ok(Staged { parts, credit: account.credit }))
         };
-        self.transact_with(object, attachment, job).await
+        self.transact_with(object, attachment, None, job).await
     }
 
     /// Returns false if the attachment's blob must be written first.
@@ -145,6 +145,8 @@ pub fn take(
     let Some(upload) = find(account, id) else { return Ok(Vec::new()) };
     account.uploads.retain(|other| other.id != id);
     txn.put(keys::account(object), account);
+    // All are asked for before any is missed, so a process that knows none learns them at once.
+    (0..upload.parts).try_for_each(|index| txn.get(&keys::staged_part(object, id, index)).map(drop))?;
     let take_part = |index| {
         let part = txn.require(&keys::staged_part(object, id, index))?;
         txn.delete(keys::staged_part(object, id, index));

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
 use ghostor_proto::{
-    Chain, Entry, Epoch, Format, HeaderId, MAX_ENTRIES_PER_EPOCH, Operation, Outcome, Receipt,
+    Chain, Entry, Epoch, Format, HeaderId, MAX_ENTRIES_PER_EPOCH, Outcome, Receipt,
     Refusal, Rejection, Request, Violation,
 };
 
 use super::attachment::{Attachment, Claim, Interruption};
 use super::download::Download;
 use super::submission::Submission;
-use super::{install, last_entry};
+use super::{install, last_entry, lease};
+use crate::admission::Solution;
 use crate::node::Node;
 use crate::store::rows::{OpenPrepare, Position, StoredEntry, Tip};
 use crate::store::{StoreError, Transaction, keys};
@@ -31,6 +32,7 @@ impl Node {
         self: Arc<Self>,
         call: Submit,
         ciphertext: Bytes,
+        solution: Option<Solution>,
     ) -> Result<(SubmitReply, Option<Download>), Rejection> {
         let submission = Submission::check(&self, call)?;
         if !submission.request.claim().operation.is_owners() {
@@ -44,9 +46,16 @@ impl Node {
         };
         let object = submission.request.claim().object;
         let job = move |node: &Node, txn: &mut Transaction, claim: &Claim| {
-            node.enter(txn, &submission, claim)
+            Ok(match node.enter(txn, &submission, claim)? {
+                // No receipt for content that cannot follow it.
+                Ok(Answer::Entered(_, Some(download))) if download.needs_blobs() && !claim.trusts_blobs => {
+                    txn.roll_back();
+                    Err(Interruption::ProbeNeeded)
+                }
+                answer => answer,
+            })
         };
-        Ok(match self.transact_with(object, attachment, job).await? {
+        Ok(match self.transact_with(object, attachment, solution, job).await? {
             Answer::Entered(reply, download) => (reply, download),
             Answer::Refuse(refusal) => {
                 (SubmitReply::Refused(self.identity.signing.sign(refusal)), None)
@@ -78,14 +87,16 @@ impl Node {
         }
 
         let mut chain = Chain::resume(server, object, last.as_ref());
-        if let (Some(last), Some(prepare)) = (&last, request.operation.prepare())
-            && txn.get(&keys::prepare(last, prepare))?.is_some()
+        if let Some(prepare) = request.operation.prepare()
+            && txn.get(&keys::prepare(request, prepare))?.is_some()
         {
             chain.recall_prepare(prepare);
         }
+        // Read before anything can fail, so that a process that knows none of it asks for all at once.
+        let is_leased = request.operation.prepare().is_some() && lease::is_held(txn, object)?;
         let entry = chain.append_checked(epoch, &submission.request, submission.signature.as_ref());
         let entry = entry.map_err(reject)?;
-        if request.operation.prepare().is_some() && self.leases.held_until(object).is_some() {
+        if is_leased {
             return Ok(Err(Interruption::Leased));
         }
         let in_epoch = count_in_epoch(txn, last.as_ref(), &entry)?;
@@ -93,13 +104,7 @@ impl Node {
         if !install::apply(self, txn, submission, claim, account, last.as_ref(), &entry)? {
             return Ok(Err(Interruption::BlobNeeded));
         }
-        match (&request.operation, entry.outcome) {
-            (Operation::SetAcl { .. } | Operation::Delete { .. }, Outcome::Conflict) => {
-                self.leases.grant(object);
-            }
-            (operation, _) if operation.is_owners() => self.leases.release(object),
-            _ => {}
-        }
+        lease::follow(txn, &entry)?;
         let receipt = self.identity.signing.sign(entry);
         append(txn, &receipt, in_epoch);
         Ok(Ok(answer(txn, receipt, &submission.content)?))
@@ -144,9 +149,9 @@ fn append(txn: &mut Transaction, receipt: &Receipt, in_epoch: u64) {
     txn.put(keys::request(entry.epoch, entry.request.claim().digest()), &Position(entry.seq));
     txn.put(keys::touched(entry.request.claim().server, entry.epoch, object), &head);
     if entry.outcome == Outcome::Prepared {
-        txn.put(keys::prepare(entry, head), &OpenPrepare);
+        txn.put(keys::prepare(entry.request.claim(), head), &OpenPrepare);
     } else if let Some(prepare) = entry.operation().prepare() {
-        txn.delete(keys::prepare(entry, prepare));
+        txn.delete(keys::prepare(entry.request.claim(), prepare));
     }
 }
 

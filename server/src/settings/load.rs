@@ -39,18 +39,25 @@ impl Settings {
             alone
                 .clone()
                 .try_into::<Self>()
-                .map_err(|error| Error::setup(format!("{name}: {}", error.message())))?;
+                .map_err(|error| Error::setup(format!("{name}: {}", without_urls(&error))))?;
             table.extend(alone);
         }
         table.try_into().map_err(|error| Error::setup(error.to_string()))
     }
 }
 
+/// An error quotes its line, and a URL there may hold a password.
+fn without_urls(error: &toml::de::Error) -> String {
+    let cut = |line: &str| line.split_once("://").map_or(line.into(), |(start, _)| format!("{start}://…"));
+    error.to_string().lines().map(cut).collect::<Vec<_>>().join("\n")
+}
+
 fn read(path: &Path) -> Result<Table, Error> {
     let text = files::read_settings(path)?;
     // As settings first, for errors that show the line.
-    let settings: Settings = toml::from_str(&text).map_err(|error| files::invalid(path, error))?;
-    let mut table: Table = text.parse().map_err(|error| files::invalid(path, error))?;
+    let invalid = |error| files::invalid(path, without_urls(&error));
+    let settings: Settings = toml::from_str(&text).map_err(invalid)?;
+    let mut table: Table = text.parse().map_err(invalid)?;
     if let Some(relative) = settings.tor_config {
         table.insert(
             "tor_config".into(),

@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 pub use values::{Engine, LogFormat, PaymentKind, Retention};
 
-use crate::Error;
+use crate::{Error, StoreUrl};
 use values::{duration, list, parsed, quotable, some_parsed, some_quotable};
 
 const DEFAULT_RETENTION: Retention = Retention::Time(Duration::from_secs(90 * 24 * 3600));
@@ -67,9 +67,14 @@ pub struct Settings {
     /// What a token costs on the ledger's chain.
     #[serde(deserialize_with = "quotable")]
     pub token_price_gwei: u64,
-    /// The record store, fixed at the first start.
-    #[serde(deserialize_with = "some_parsed")]
-    pub records: Option<Engine>,
+    /// The record store, remembered from one start to the next; `fjall` if unset. Only
+    /// [`copy`](crate::copy) moves a server to another.
+    pub records: Option<StoreUrl>,
+    /// The store for large content, likewise; the data folder if unset.
+    pub blobs: Option<StoreUrl>,
+    /// How long the process that checkpoints may be silent before another takes over.
+    #[serde(deserialize_with = "duration")]
+    pub takeover: Duration,
     /// The capacity that one token buys, fixed at the first start; 64 MiB if unset.
     #[serde(deserialize_with = "some_quotable")]
     pub token_bytes: Option<u64>,
@@ -134,6 +139,8 @@ impl Default for Settings {
             work_tokens_per_hour: 100_000,
             token_price_gwei: 0,
             records: None,
+            blobs: None,
+            takeover: Duration::from_secs(10),
             token_bytes: None,
             max_object_bytes: MAX_CONTENT_BYTES,
             work_bits: 12,
@@ -158,8 +165,11 @@ impl Settings {
             true => Ok(()),
             false => Err(Error::setup(format!("bad setting: {rule}"))),
         };
-        let durations = [self.epoch, self.grace, self.staging_expiry, self.tor_timeout];
+        let durations = [self.epoch, self.grace, self.staging_expiry, self.tor_timeout, self.takeover];
         require(self.epoch >= Duration::from_millis(100), "`epoch` must be 100ms or more")?;
+        require(self.takeover >= Duration::from_millis(100), "`takeover` must be 100ms or more")?;
+        self.records.as_ref().map(StoreUrl::records).transpose()?;
+        self.blobs.as_ref().map(StoreUrl::blobs).transpose()?;
         require(durations.iter().all(|d| *d <= LONGEST_DURATION), "no duration may exceed a year")?;
         require(!self.onion || self.advertise.is_none(), "`advertise` does not go with `onion`")?;
         for url in self.ledger.iter().chain(&self.advertise_ledger) {

@@ -80,15 +80,9 @@ pub enum Engine {
     Sled,
 }
 
-impl FromStr for Engine {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        match text.trim().to_ascii_lowercase().as_str() {
-            "fjall" => Ok(Self::Fjall),
-            "sled" => Ok(Self::Sled),
-            _ => Err(Error::setup("the record store must be `fjall` or `sled`")),
-        }
+impl Display for Engine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
     }
 }
 

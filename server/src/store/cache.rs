@@ -1,18 +1,18 @@
 //! The rows that transactions have lately read or written. A call reads most of its rows twice, and
 //! a look-up in the store costs ten times one here.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
-use super::{Batch, Records, Row, StoreError};
+use super::transaction::View;
+use super::{Batch, Records, StoreError};
 
 const BYTES: u64 = 12 << 20;
 const OVERHEAD_PER_ROW: usize = 128;
 /// A larger commit is a checkpoint's or a pruning's, whose rows no call is about to read.
-const LARGEST_BATCH_KEPT: usize = 2048;
+pub const LARGEST_BATCH_KEPT: usize = 2048;
 
 /// `None` for a row that is known to be absent.
 pub type Value = Option<Arc<[u8]>>;
@@ -24,8 +24,12 @@ struct BySize;
 
 impl Weighter<Vec<u8>, Value> for BySize {
     fn weight(&self, key: &Vec<u8>, value: &Value) -> u64 {
-        (OVERHEAD_PER_ROW + key.len() + value.as_ref().map_or(0, |value| value.len())) as u64
+        weight(key, value)
     }
+}
+
+pub fn weight(key: &[u8], value: &Value) -> u64 {
+    (OVERHEAD_PER_ROW + key.len() + value.as_ref().map_or(0, |value| value.len())) as u64
 }
 
 impl Default for RowCache {
@@ -57,27 +61,11 @@ impl RowCache {
     }
 }
 
-/// Records that fail wherever they would have to wait.
+/// Fails wherever it would have to wait.
 pub struct OnlyCached<'a>(pub &'a dyn Records);
 
-impl Records for OnlyCached<'_> {
-    fn get_in_turn(&self, key: &[u8]) -> Result<Value, StoreError> {
-        self.0.get_cached(key).ok_or_else(not_cached)
+impl View for OnlyCached<'_> {
+    fn read(&self, key: &[u8]) -> Result<Value, StoreError> {
+        self.0.get_cached(key).ok_or_else(|| StoreError::unconfirmed("the row is not in the cache"))
     }
-
-    fn get(&self, _: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
-        Err(not_cached())
-    }
-
-    fn scan(&self, _: Range<Vec<u8>>, _: usize) -> Result<Vec<Row>, StoreError> {
-        Err(not_cached())
-    }
-
-    fn commit(&self, _: Batch) -> Result<(), StoreError> {
-        Err(not_cached())
-    }
-}
-
-fn not_cached() -> StoreError {
-    StoreError::new("the row is not in the cache")
 }

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::{Batch, Records, Row};
-use crate::Engine;
+use crate::settings::Engine;
 
-type Open<'a> = &'a dyn Fn(&Path) -> Box<dyn Records>;
+type Open<'a> = &'a dyn Fn(&Path) -> std::sync::Arc<dyn Records>;
 
 fn put(rows: &[(&[u8], &[u8])]) -> Batch {
     rows.iter().map(|(key, value)| (key.to_vec(), Some(value.to_vec()))).collect()

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use super::cache::{RowCache, Value};
 use super::{Batch, Records, Row, StoreError, fjall, sled};
-use crate::Engine;
+use crate::settings::Engine;
 
 pub struct Embedded {
     engine: Engine,

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ghostor_proto::crypto::{VerifyingKey, random};
 use ghostor_proto::wire::UploadId;
-use ghostor_proto::{Entry, Epoch, Hash, Head, Name, ObjectId, Seq, ServerId, Version, map};
+use ghostor_proto::{Entry, Epoch, Hash, Head, Name, ObjectId, Request, Seq, ServerId, Version, map};
 
 use super::StoreError;
 use super::rows::*;
@@ -30,8 +30,12 @@ impl<T> Key<T> {
 
     /// The least key after this one, to go on with a scan.
     pub fn successor(&self) -> Self {
-        Self::new([&self.bytes[..], &[0]].concat())
+        Self::new(after(&self.bytes))
     }
+}
+
+pub fn after(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
 }
 
 fn key<T>(table: u8, fields: &[&[u8]]) -> Key<T> {
@@ -66,12 +70,61 @@ fn object_in(bytes: Option<&[u8; 32]>) -> Result<ObjectId, StoreError> {
     bytes.map(|bytes| VerifyingKey(*bytes).into()).ok_or_else(|| StoreError::new("a key is short"))
 }
 
+/// The tables whose keys start with an object.
+const BY_OBJECT: &[u8] = b"oehHMCaPl";
+
+/// What to lock for a row: its object, which takes fewer locks, or else the row itself. All
+/// processes on a database must agree on this, so a change needs a new version of the schema.
+pub fn locked_as(key: &[u8]) -> &[u8] {
+    let is_objects = key.first().is_some_and(|table| BY_OBJECT.contains(table));
+    key.get(1..33).filter(|_| is_objects).unwrap_or(key)
+}
+
+/// What a job is likely to read after this row: the last row with each of some prefixes. Each comes
+/// with the prefix of a row that is written with it, and so shows whether it is known already.
+pub fn read_after(key: &[u8]) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+    let tables: &[&[u8; 2]] = if is_tip(key) { &[b"ee", b"HH", b"MM", b"CM", b"aa"] } else { &[] };
+    let prefix = |table: &u8| [&[*table], &key[1..]].concat();
+    tables.iter().map(move |[wanted, like]| (prefix(wanted), prefix(like)))
+}
+
+/// Whether a row is about the processes on these records or where they are, and so stays behind
+/// when they are copied.
+pub fn stays_behind(key: &[u8]) -> bool {
+    matches!(key.first(), Some(b'K' | b'Z' | b'm' | b'w'))
+}
+
 fn be(number: u64) -> [u8; 8] {
     number.to_be_bytes()
 }
 
 pub fn calendar() -> Key<Calendar> {
     key(b'c', &[])
+}
+
+pub fn marks() -> Key<Marks> {
+    key(b'm', &[])
+}
+
+pub fn keeper() -> Key<Keeper> {
+    key(b'K', &[])
+}
+
+pub fn pauses() -> Key<Pauses> {
+    key(b'Z', &[])
+}
+
+/// A proof of work that has been used, by the period of its challenge.
+pub fn used_work(period: u64, solution: Hash) -> Key<UsedWork> {
+    key(b'w', &[&be(period), &solution.0])
+}
+
+pub fn used_work_before(period: u64) -> Range<Key<UsedWork>> {
+    key(b'w', &[])..key(b'w', &[&be(period)])
+}
+
+pub fn work_stock() -> Key<WorkStock> {
+    key(b'W', &[])
 }
 
 pub fn retained() -> Key<Retained> {
@@ -135,15 +188,19 @@ pub fn requests_in(epoch: Epoch) -> Range<Key<Position>> {
     key(b'r', &[&be(epoch.0)])..key(b'r', &[&be(epoch.next().0)])
 }
 
-/// Exists while `prepare` is open under the epoch and header of `last`.
-pub fn prepare(last: &Entry, prepare: Head) -> Key<OpenPrepare> {
-    let (epoch, header) = (be(last.epoch.0), last.state.header.id);
-    let (object, generation) = (last.object(), be(header.generation));
+/// Exists while `prepare` is open under the epoch and header that `request` names.
+pub fn prepare(request: &Request, prepare: Head) -> Key<OpenPrepare> {
+    let (epoch, object) = (be(request.epoch.0), request.object);
+    let generation = be(request.header.map_or(0, |header| header.generation));
     key(b'p', &[&epoch, object.as_bytes(), &generation, &be(prepare.seq.0), &prepare.hash.0])
 }
 
 pub fn prepares_before(epoch: Epoch) -> Range<Key<OpenPrepare>> {
     key(b'p', &[])..key(b'p', &[&be(epoch.0)])
+}
+
+pub fn lease(object: ObjectId) -> Key<Lease> {
+    key(b'l', &[object.as_bytes()])
 }
 
 pub fn header(object: ObjectId) -> Key<StoredHeader> {

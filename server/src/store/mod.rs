@@ -5,28 +5,32 @@ mod changes;
 #[cfg(test)]
 mod conformance;
 mod embedded;
+mod error;
+mod exclusive;
 mod fjall;
+mod jobs;
 pub mod keys;
+#[cfg(feature = "postgres")]
+mod postgres;
 pub mod rows;
 mod sequencer;
+pub mod shared;
 mod sled;
 mod transaction;
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use ghostor_proto::Rejection;
-
 pub use changes::Changes;
+pub use error::StoreError;
 pub use keys::Key;
 pub use sequencer::Store;
 pub use transaction::Transaction;
 
-use crate::Engine;
-use crate::problems::log_seldom;
+use crate::settings::Engine;
+use shared::SharedRecords;
 
 /// Keys with their new values; `None` deletes.
 pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
@@ -57,26 +61,23 @@ pub trait Records: Send + Sync {
     fn recover(&self) -> Result<(), StoreError> {
         Err(StoreError::new("a write failed earlier; restart the server"))
     }
-}
 
-pub fn open(engine: Engine, path: &Path) -> Result<Box<dyn Records>, StoreError> {
-    Ok(Box::new(embedded::Embedded::open(engine, path)?))
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("storage failed: {0}")]
-pub struct StoreError(String);
-
-impl StoreError {
-    pub fn new(cause: impl Display) -> Self {
-        Self(cause.to_string())
+    /// `Some` if other processes may write these records too.
+    fn shared(&self) -> Option<&dyn SharedRecords> {
+        None
     }
 }
 
-impl From<StoreError> for Rejection {
-    /// The cause goes to the operator's log. A client has no use for the server's paths.
-    fn from(error: StoreError) -> Self {
-        log_seldom(&error);
-        Self::Unavailable("its storage failed".into())
-    }
+pub fn open(engine: Engine, path: &Path) -> Result<Arc<dyn Records>, StoreError> {
+    Ok(Arc::new(embedded::Embedded::open(engine, path)?))
+}
+
+#[cfg(feature = "postgres")]
+pub fn connect(url: &str) -> Result<Arc<dyn Records>, StoreError> {
+    Ok(Arc::new(postgres::Postgres::open(url)?))
+}
+
+#[cfg(not(feature = "postgres"))]
+pub fn connect(_: &str) -> Result<Arc<dyn Records>, StoreError> {
+    Err(StoreError::new("this program was built without the `postgres` feature"))
 }

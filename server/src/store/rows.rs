@@ -33,6 +33,48 @@ ghostor_proto::formats! {
     Allowance = "row/allowance",
     Enrolled = "row/enrolled",
     Uncollected = "row/uncollected",
+    Lease = "row/lease",
+    UsedWork = "row/work",
+    WorkStock = "row/stock",
+    Keeper = "row/keeper",
+    Pauses = "row/pauses",
+    Marks = "row/marks",
+}
+
+/// A random name that ties a data folder to a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Mark(pub [u8; 16]);
+
+/// A folder may open these records if it holds one of the marks.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Marks(pub Vec<Mark>);
+
+/// Who seals, publishes and collects.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Keeper {
+    /// Rises with each change of keeper.
+    pub term: u64,
+    /// Rises while the keeper lives. It is 0 if there is none.
+    pub beat: u64,
+}
+
+/// The backups and scrubs under way, each with the time by which it is taken for dead.
+#[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub struct Pauses(pub Vec<(Mark, u64)>);
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Lease {
+    pub granted_at: u64,
+}
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct UsedWork;
+
+/// The tokens on hand for work, in 3,600ths, and the second at which they were counted.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct WorkStock {
+    pub shares: u64,
+    pub counted_at: u64,
 }
 
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]

@@ -2,26 +2,40 @@
 
 use ghostor_proto::Format;
 
-use super::{Batch, Key, Records, StoreError};
+use super::cache::Value;
+use super::{Batch, Key, StoreError};
+
+/// Where a transaction finds the rows that it has not written itself.
+pub(super) trait View {
+    fn read(&self, key: &[u8]) -> Result<Value, StoreError>;
+
+    /// The error for a row that another row implies, and that is not there.
+    fn missing(&self, label: &'static str) -> StoreError {
+        StoreError::new(format_args!("a {label} is missing"))
+    }
+}
 
 /// Sees the durable records, the jobs ahead of it in its group, and its own writes.
 pub struct Transaction<'a> {
-    pub(super) records: &'a dyn Records,
-    pub(super) ahead: &'a Batch,
+    view: &'a dyn View,
     pub(super) writes: Batch,
 }
 
-impl Transaction<'_> {
+impl<'a> Transaction<'a> {
+    pub(super) fn on(view: &'a dyn View) -> Self {
+        Self { view, writes: Batch::new() }
+    }
+
     pub fn get<T: Format>(&self, key: &Key<T>) -> Result<Option<T>, StoreError> {
-        match self.writes.get(&key.bytes).or_else(|| self.ahead.get(&key.bytes)) {
+        match self.writes.get(&key.bytes) {
             Some(pending) => pending.as_deref().map(decode).transpose(),
-            None => self.records.get_in_turn(&key.bytes)?.as_deref().map(decode).transpose(),
+            None => self.view.read(&key.bytes)?.as_deref().map(decode).transpose(),
         }
     }
 
     /// For a row that another row implies.
     pub fn require<T: Format>(&self, key: &Key<T>) -> Result<T, StoreError> {
-        self.get(key)?.ok_or_else(|| StoreError::new(format_args!("a {} is missing", T::LABEL)))
+        self.get(key)?.ok_or_else(|| self.view.missing(T::LABEL))
     }
 
     pub fn put<T: Format>(&mut self, key: Key<T>, value: &T) {
@@ -30,11 +44,6 @@ impl Transaction<'_> {
 
     pub fn delete<T>(&mut self, key: Key<T>) {
         self.writes.insert(key.bytes, None);
-    }
-
-    /// The records as of the last commit, without this job's group.
-    pub fn committed(&self) -> &dyn Records {
-        self.records
     }
 
     /// Forgets this job's writes so far.

@@ -1,8 +1,11 @@
 //! Clears away replaced content after its grace period, and abandoned uploads.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
+use super::pause::require_leave;
 use crate::blobs::BlobId;
+use crate::keeper::Term;
 use crate::node::{Node, now};
 use crate::objects::expire_upload;
 use crate::problems::log_seldom;
@@ -23,11 +26,11 @@ pub fn drop_parts(txn: &mut Transaction, parts: &[Part]) {
 impl Node {
     /// Nothing is left that was due before `from`. Returns the time before which that holds now.
     /// Starting there spares a walk over every row that the store has deleted and not yet dropped.
-    pub(super) async fn collect_due(self: &Arc<Self>, mut from: u64) -> Result<u64, StoreError> {
+    pub(super) async fn collect_due(self: &Arc<Self>, mut from: u64, term: Term) -> Result<u64, StoreError> {
         loop {
             // Read in turn, so that every job which has seen an earlier time is committed.
             let now = self.store.transact(|_| Ok::<_, StoreError>(now())).await?;
-            if !self.collect_between(from, now).await? {
+            if !self.collect_between(from, now, term).await? {
                 return Ok(now);
             }
             from = now;
@@ -35,14 +38,15 @@ impl Node {
     }
 
     /// Returns whether there was any, which may have made more that is due `now`.
-    async fn collect_between(self: &Arc<Self>, from: u64, now: u64) -> Result<bool, StoreError> {
+    async fn collect_between(self: &Arc<Self>, from: u64, now: u64, term: Term) -> Result<bool, StoreError> {
         let mut pages = self.pages(keys::garbage_due(from, now), ROWS_PER_ROUND);
         let mut has_found_any = false;
         while let Some(due) = pages.next().await? {
             has_found_any = true;
             let node = self.clone();
             let retire_all = move |txn: &mut Transaction| {
-                let retired = due.into_iter().map(|(key, _)| node.retire(txn, key, now));
+                require_leave(txn, term)?;
+                let retired = due.iter().map(|(key, _)| node.retire(txn, key.clone(), now));
                 retired.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
             };
             // Files go only after the transaction, when the rows that free them are durable.
@@ -51,13 +55,15 @@ impl Node {
                 continue;
             }
             for blob in doomed.iter().flat_map(|(_, blobs)| blobs) {
-                // One stuck file must not hold up the rest. The sweep for orphans comes back to it.
-                if let Err(error) = self.blobs.delete(*blob).await {
-                    log_seldom(format_args!("cannot delete content: {error}"));
+                match self.blobs.delete(*blob).await {
+                    Ok(()) => {}
+                    Err(away) if away.kind() == ErrorKind::NotConnected => return Err(StoreError::away(away)),
+                    // One stuck file must not hold up the rest. The sweep for orphans comes back to it.
+                    Err(error) => log_seldom(format_args!("cannot delete content: {error}")),
                 }
             }
             let forget = move |txn: &mut Transaction| {
-                doomed.into_iter().for_each(|(key, _)| txn.delete(key));
+                doomed.iter().for_each(|(key, _)| txn.delete(key.clone()));
                 Ok::<_, StoreError>(())
             };
             self.store.transact(forget).await?;

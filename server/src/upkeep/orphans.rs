@@ -38,8 +38,8 @@ impl Node {
         let _paused = self.upkeep.read().await;
         let failures = self.store.failures();
         self.calendar().await?;
-        // With the collector paused, a reference moves only forward through these tables, so it
-        // cannot slip past.
+        // Outside the collector, a reference moves only forward through these tables, so it cannot
+        // slip past. What another process's collector moves is doomed anyway.
         self.acquit(&mut suspects, keys::all_garbage()).await?;
         self.acquit(&mut suspects, keys::all_staged_parts()).await?;
         self.acquit(&mut suspects, keys::all_content()).await?;

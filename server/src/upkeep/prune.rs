@@ -10,6 +10,8 @@ use ghostor_io::blocking;
 use ghostor_proto::{Epoch, Head, Seq};
 
 use super::Shredder;
+use super::pause::require_leave;
+use crate::keeper::Term;
 use crate::node::Node;
 use crate::store::rows::Retained;
 use crate::store::{Key, StoreError, Transaction, keys};
@@ -17,7 +19,7 @@ use crate::store::{Key, StoreError, Transaction, keys};
 const READERS_LAG_SECONDS: u64 = 24 * 3600;
 
 impl Node {
-    pub(super) async fn prune(self: &Arc<Self>) -> Result<(), StoreError> {
+    pub(super) async fn prune(self: &Arc<Self>, term: Term) -> Result<(), StoreError> {
         let Some(published) = self.epochs.published() else { return Ok(()) };
         // On a chain, a reader's endpoint may not have seen yet what this one calls final.
         let is_chain = self.identity.public.descriptor().ledger.is_chain();
@@ -28,6 +30,7 @@ impl Node {
         };
         let published = Epoch(published.0.saturating_sub(lag));
         let raise = move |txn: &mut Transaction| {
+            require_leave(txn, term)?;
             let allowed = txn.require(&keys::sealed(published))?.checkpoint.claim().floor();
             let mut retained = txn.get(&keys::retained())?.unwrap_or_default();
             if allowed > retained.floor {
@@ -37,11 +40,10 @@ impl Node {
             Ok::<_, StoreError>(retained)
         };
         let Retained { floor, cleared } = self.store.transact(raise).await?;
-        // This waits for the answers that are being put together from older history.
-        *self.epochs.floor.write().await = floor;
         for epoch in (cleared.0 + 1..=floor.0).map(Epoch) {
-            self.clear(epoch).await?;
+            self.clear(epoch, term).await?;
             let note = move |txn: &mut Transaction| {
+                require_leave(txn, term)?;
                 txn.put(keys::retained(), &Retained { floor, cleared: epoch });
                 Ok::<_, StoreError>(())
             };
@@ -51,8 +53,8 @@ impl Node {
     }
 
     /// After a crash this runs again, and finds what is left.
-    async fn clear(self: &Arc<Self>, epoch: Epoch) -> Result<(), StoreError> {
-        let mut shredder = Shredder::new(self);
+    async fn clear(self: &Arc<Self>, epoch: Epoch, term: Term) -> Result<(), StoreError> {
+        let mut shredder = Shredder::of_history(self, term);
         let mut touched = self.pages(keys::touched_in(epoch..epoch.next()), 1024);
         while let Some(rows) = touched.next().await? {
             for (key, head) in rows {
@@ -66,8 +68,7 @@ impl Node {
                 shredder.delete(nodes.chain([key.bytes]).collect()).await?;
             }
         }
-        shredder.delete_range(keys::requests_in(epoch)).await?;
-        shredder.flush().await
+        shredder.delete_all(keys::requests_in(epoch)).await
     }
 
     async fn clear_object(

@@ -110,7 +110,7 @@ impl Rig {
         let node = Node::open(Parts {
             identity: self.identity.clone(),
             settings: self.settings.clone(),
-            records: Box::new(records.clone()),
+            records: Arc::new(records.clone()),
             blobs: self.blobs.clone(),
             disk: Default::default(),
             ledger,

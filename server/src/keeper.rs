@@ -1,0 +1,133 @@
+//! Of the processes on shared records, one at a time is the **keeper**: it ends epochs on time,
+//! seals and publishes them, and collects garbage.
+//!
+//! The keeper counts up a beat in the records. A process that has seen no new beat for a while, by
+//! its own clock, begins the next term. Every transaction of a keeper's checks the term, so one that
+//! was only frozen finds all its writes refused. No clock can make this unsafe, only slow.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::{Mutex, watch};
+
+use crate::node::Node;
+use crate::problems::log_seldom;
+use crate::store::rows::Keeper;
+use crate::store::{StoreError, Transaction, keys};
+
+const BEATS_PER_TAKEOVER: u32 = 10;
+
+/// The right to do a keeper's work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Term {
+    /// Of a process whose records are its own.
+    Sole,
+    Numbered(u64),
+}
+
+impl Term {
+    pub fn holds(self, txn: &Transaction) -> Result<bool, StoreError> {
+        let Self::Numbered(term) = self else { return Ok(true) };
+        Ok(txn.get(&keys::keeper())?.is_some_and(|keeper| keeper.term == term && keeper.beat > 0))
+    }
+
+    pub fn require(self, txn: &Transaction) -> Result<(), StoreError> {
+        self.holds(txn)?.then_some(()).ok_or(StoreError::away("another process has taken over"))
+    }
+}
+
+pub struct Keeping {
+    /// This process's, as far as it knows.
+    term: watch::Sender<Option<Term>>,
+    /// The last beat that was seen, and when it was first.
+    last_seen: Mutex<Option<(Keeper, Instant)>>,
+}
+
+impl Keeping {
+    pub fn new(is_shared: bool) -> Self {
+        let term = watch::Sender::new((!is_shared).then_some(Term::Sole));
+        Self { term, last_seen: Mutex::default() }
+    }
+
+    pub fn term(&self) -> Option<Term> {
+        *self.term.borrow()
+    }
+
+    pub fn watch(&self) -> watch::Receiver<Option<Term>> {
+        self.term.subscribe()
+    }
+}
+
+impl Node {
+    /// Goes on as the keeper, or takes over if there is none.
+    pub async fn beat(&self) -> Result<(), StoreError> {
+        let mut last_seen = self.keeping.last_seen.lock().await;
+        let stalled = last_seen.filter(|(_, since)| since.elapsed() >= self.settings.takeover);
+        let (mine, stalled) = (self.keeping.term(), stalled.map(|(keeper, _)| keeper));
+        let beat = move |txn: &mut Transaction| {
+            let keeper = txn.get(&keys::keeper())?.unwrap_or_default();
+            let next = if keeper.beat == 0 || (Some(keeper) == stalled && mine.is_none()) {
+                Keeper { term: keeper.term + 1, beat: 1 }
+            } else if mine == Some(Term::Numbered(keeper.term)) {
+                Keeper { beat: keeper.beat + 1, ..keeper }
+            } else {
+                return Ok::<_, StoreError>((keeper, None));
+            };
+            txn.put(keys::keeper(), &next);
+            Ok((next, Some(Term::Numbered(next.term))))
+        };
+        let (keeper, term) = self.store.transact(beat).await?;
+        if last_seen.is_none_or(|(before, _)| before != keeper) {
+            *last_seen = Some((keeper, Instant::now()));
+        }
+        self.note_term(term);
+        Ok(())
+    }
+
+    /// Lets another process take over at once.
+    pub(crate) async fn resign(&self) {
+        let Some(term @ Term::Numbered(number)) = self.keeping.term() else { return };
+        let resign = move |txn: &mut Transaction| {
+            term.require(txn).map(|()| txn.put(keys::keeper(), &Keeper { term: number, beat: 0 }))
+        };
+        // If this fails, the others wait out the beat.
+        let _ = self.store.transact(resign).await;
+        self.note_term(None);
+    }
+
+    fn note_term(&self, term: Option<Term>) {
+        if self.keeping.term.send_if_modified(|known| std::mem::replace(known, term) != term) {
+            let role = if term.is_some() { "now" } else { "no longer" };
+            tracing::info!("this process is {role} the keeper, which checkpoints and collects");
+        }
+    }
+}
+
+/// It also keeps this process abreast of the epochs that others end and seal.
+pub async fn keep_beating(node: Arc<Node>) {
+    while node.epochs.require_in_step().is_ok() {
+        if let (Err(error), _) | (_, Err(error)) = tokio::join!(node.beat(), node.kept_epochs()) {
+            log_seldom(format_args!("signing nothing for now: {error}"));
+        }
+        tokio::time::sleep(node.settings.takeover / BEATS_PER_TAKEOVER).await;
+    }
+    node.resign().await;
+}
+
+/// Starts `chore` with each term of this process's, and drops it when that ends.
+pub async fn in_each_term<F: Future>(node: Arc<Node>, chore: impl Fn(Arc<Node>, Term) -> F) {
+    let mut terms = node.keeping.watch();
+    loop {
+        let term = *terms.borrow_and_update();
+        let work = async {
+            if let Some(term) = term {
+                chore(node.clone(), term).await;
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = work => {}
+            _ = terms.changed() => {}
+        }
+    }
+}

@@ -1,0 +1,115 @@
+-- Version 1 of the schema. A released file never changes: a change is the next file.
+
+CREATE TABLE ghostor_rows (
+    key bytea PRIMARY KEY,
+    -- Names the commit that wrote the row. It is never 0, which stands for "absent".
+    stamp bigint NOT NULL,
+    value bytea NOT NULL
+) WITH (fillfactor = 90, toast_tuple_target = 8160, autovacuum_vacuum_scale_factor = 0.02);
+-- Ciphertext and hashes do not compress.
+ALTER TABLE ghostor_rows ALTER value SET STORAGE EXTERNAL;
+
+-- A row for each start of a process, where it can look up what became of its last commit.
+CREATE TABLE ghostor_writers (
+    id bigint PRIMARY KEY,
+    -- No turn up to this one can commit any more.
+    turn bigint NOT NULL DEFAULT 0,
+    committed bigint NOT NULL DEFAULT 0,
+    refused integer[] NOT NULL DEFAULT '{}'
+);
+
+-- The setting under which an acknowledged commit could be lost, if there is one.
+CREATE FUNCTION ghostor_unsafe_setting() RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT CASE
+        WHEN current_setting('fsync') = 'off' THEN 'fsync = off'
+        WHEN current_setting('full_page_writes') = 'off' THEN 'full_page_writes = off'
+        WHEN current_setting('synchronous_commit') = 'off' THEN 'synchronous_commit = off'
+        WHEN current_setting('synchronous_commit') IN ('local', 'remote_write')
+            AND current_setting('synchronous_standby_names') <> ''
+            THEN 'synchronous_commit = ' || current_setting('synchronous_commit')
+    END
+$$;
+
+-- Applies the writes of each unit whose reads are still true, and corrects the others.
+-- It commits before it answers, so a caller that has stopped reading holds no lock.
+CREATE PROCEDURE ghostor_exchange(
+    writer bigint, this_turn bigint, new_stamp bigint,
+    -- In the order in which every caller takes them.
+    locks bigint[], are_exclusive boolean[],
+    -- The rows that were read, and which unit read which of them, counting from 1.
+    read_keys bytea[], read_stamps bigint[], reader_units integer[], reader_rows integer[],
+    -- A null value deletes.
+    write_units integer[], write_keys bytea[], write_values bytea[],
+    -- If the unit is refused, it wants the last row with this prefix, unless that has this stamp.
+    hint_units integer[], hint_prefixes bytea[], hint_stamps bigint[],
+    INOUT refused_units integer[], INOUT keys bytea[], INOUT stamps bigint[], INOUT contents bytea[]
+) LANGUAGE plpgsql AS $$
+DECLARE
+    is_welcome boolean;
+    wanted integer[];
+BEGIN
+    IF ghostor_unsafe_setting() IS NOT NULL THEN
+        RAISE 'it could lose an acknowledged commit, with %', ghostor_unsafe_setting();
+    END IF;
+    IF locks <> '{}' THEN
+        PERFORM CASE WHEN l.is_exclusive THEN pg_advisory_xact_lock(l.id)
+                     ELSE pg_advisory_xact_lock_shared(l.id) END
+        FROM unnest(locks, are_exclusive) AS l (id, is_exclusive);
+    END IF;
+
+    SELECT EXISTS (SELECT FROM ghostor_writers w WHERE w.id = writer), ARRAY(
+        SELECT DISTINCT u.unit FROM unnest(reader_units, reader_rows) AS u (unit, at)
+        WHERE u.at = ANY (ARRAY(
+            SELECT r.at FROM unnest(read_keys, read_stamps) WITH ORDINALITY AS r (key, stamp, at)
+            WHERE r.stamp <> coalesce((SELECT t.stamp FROM ghostor_rows t WHERE t.key = r.key), 0)
+        ))
+    ) INTO is_welcome, refused_units;
+
+    IF is_welcome AND NOT write_units <@ refused_units THEN
+        UPDATE ghostor_writers w SET turn = this_turn, committed = this_turn, refused = refused_units
+        WHERE w.id = writer AND w.turn < this_turn;
+        is_welcome := FOUND;
+        INSERT INTO ghostor_rows (key, stamp, value)
+        SELECT w.key, new_stamp, w.value
+        FROM unnest(write_units, write_keys, write_values) AS w (unit, key, value)
+        WHERE w.value IS NOT NULL AND w.unit <> ALL (refused_units)
+        ON CONFLICT (key) DO UPDATE SET stamp = excluded.stamp, value = excluded.value;
+        IF array_position(write_values, NULL) IS NOT NULL THEN
+            DELETE FROM ghostor_rows t WHERE t.key = ANY (ARRAY(
+                SELECT w.key FROM unnest(write_units, write_keys, write_values) AS w (unit, key, value)
+                WHERE w.value IS NULL AND w.unit <> ALL (refused_units)
+            ));
+        END IF;
+    END IF;
+    IF NOT is_welcome THEN
+        RAISE 'this process may no longer use the database, or has given up on this commit';
+    END IF;
+    COMMIT;
+
+    IF refused_units <> '{}' THEN
+        wanted := ARRAY(
+            SELECT u.at FROM unnest(reader_units, reader_rows) AS u (unit, at)
+            WHERE u.unit = ANY (refused_units)
+        );
+        SELECT array_agg(c.key), array_agg(c.stamp), array_agg(c.value) INTO keys, stamps, contents
+        FROM (
+            SELECT r.key, coalesce(t.stamp, 0) AS stamp, t.value
+            FROM unnest(read_keys, read_stamps) WITH ORDINALITY AS r (key, stamp, at)
+            LEFT JOIN LATERAL (SELECT * FROM ghostor_rows t WHERE t.key = r.key LIMIT 1) t ON true
+            WHERE r.at = ANY (wanted) AND r.stamp <> coalesce(t.stamp, 0)
+            UNION ALL
+            SELECT t.key, t.stamp, t.value
+            FROM (
+                SELECT DISTINCT h.prefix, h.stamp
+                FROM unnest(hint_units, hint_prefixes, hint_stamps) AS h (unit, prefix, stamp)
+                WHERE h.unit = ANY (refused_units)
+            ) h, LATERAL (
+                SELECT * FROM ghostor_rows t
+                WHERE t.key >= h.prefix AND t.key < h.prefix || '\xff'::bytea
+                ORDER BY t.key DESC LIMIT 1
+            ) t
+            WHERE t.stamp <> h.stamp
+        ) c;
+    END IF;
+END
+$$;

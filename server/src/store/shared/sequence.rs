@@ -1,0 +1,118 @@
+//! The thread that runs a process's jobs on shared records, one exchange after another.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use quick_cache::Weighter;
+use quick_cache::unsync::Cache;
+
+use super::draft::{Draft, Pending};
+use super::{Proposal, SharedRecords, Stamp, Stamped, Unit, Verdict};
+use crate::store::StoreError;
+use crate::store::cache::{LARGEST_BATCH_KEPT, weight};
+use crate::store::jobs::{MAX_GROUP, Patience, Queue};
+
+const CACHE_BYTES: u64 = 32 << 20;
+/// A job runs again for each race that it loses, and for each row that leads it to unknown ones.
+const MAX_RUNS: u32 = 256;
+/// An exchange costs the database far more than a sync costs a disk.
+const PATIENCE: Patience =
+    Patience { per_caller: Duration::from_micros(250), longest: Duration::from_millis(4) };
+
+pub fn sequence(records: &dyn SharedRecords, queue: &Queue) {
+    let cache = Cache::with_weighter(CACHE_BYTES as usize / 512, CACHE_BYTES, BySize);
+    let mut known = Known { cache, confirmed: HashMap::new() };
+    let (mut group, mut is_behind) = (Vec::new(), false);
+    loop {
+        if group.is_empty() {
+            let Ok(first) = queue.jobs.recv() else { return };
+            group.push(Pending::new(first));
+            if !is_behind {
+                queue.wait_for_company(&PATIENCE);
+            }
+        }
+        let room = MAX_GROUP.saturating_sub(group.len());
+        group.extend(queue.jobs.try_iter().take(room).map(Pending::new));
+        is_behind = group.len() >= MAX_GROUP;
+        group = settle(records, &mut known, group);
+    }
+}
+
+/// Returns the jobs that have to run again.
+fn settle(records: &dyn SharedRecords, known: &mut Known, group: Vec<Pending>) -> Vec<Pending> {
+    let mut draft = Draft::default();
+    group.into_iter().for_each(|pending| draft.add(pending, known));
+    known.confirmed = HashMap::new();
+    let (units, jobs) = draft.finish();
+    if units.is_empty() {
+        return Vec::new();
+    }
+    let proposal = Proposal { stamp: Stamp::generate(), units };
+    let Verdict { refused, corrections } = match records.exchange(&proposal) {
+        Ok(verdict) => verdict,
+        Err(error) => {
+            jobs.into_iter().flatten().for_each(|job| job.deliver(Err(error.clone())));
+            return Vec::new();
+        }
+    };
+    let mut again = Vec::new();
+    for (at, (unit, jobs)) in proposal.units.into_iter().zip(jobs).enumerate() {
+        if !refused.contains(&at) {
+            jobs.into_iter().for_each(|job| job.deliver(Ok(())));
+            known.note_writes(unit, proposal.stamp);
+            continue;
+        }
+        again.extend(jobs);
+        if corrections.is_some() {
+            known.confirmed.extend(unit.reads);
+        }
+    }
+    for (key, row) in corrections.into_iter().flatten() {
+        known.note(key.clone(), row.clone());
+        known.confirmed.insert(key, row);
+    }
+    for hopeless in again.extract_if(.., |pending| pending.runs >= MAX_RUNS) {
+        hopeless.deliver(Err(StoreError::away("other processes keep changing the same rows")));
+    }
+    again
+}
+
+/// The rows as this process last saw them.
+pub struct Known {
+    cache: Cache<Vec<u8>, Stamped, BySize>,
+    /// Rows that the last exchange showed, all at one moment.
+    confirmed: HashMap<Vec<u8>, Stamped>,
+}
+
+impl Known {
+    pub fn guess(&self, key: &[u8]) -> Stamped {
+        self.confirmed.get(key).or_else(|| self.cache.get(key)).cloned().unwrap_or_default()
+    }
+
+    pub fn is_confirmed(&self, key: &[u8]) -> bool {
+        self.confirmed.contains_key(key)
+    }
+
+    fn note_writes(&mut self, unit: Unit, stamp: Stamp) {
+        let is_kept = unit.writes.len() <= LARGEST_BATCH_KEPT;
+        for (key, value) in unit.writes {
+            self.note(key, Stamped { stamp, value: value.filter(|_| is_kept).map(Into::into) });
+        }
+    }
+
+    fn note(&mut self, key: Vec<u8>, row: Stamped) {
+        self.cache.remove(&key);
+        if row.value.is_some() {
+            self.cache.insert(key, row);
+        }
+    }
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Vec<u8>, Stamped> for BySize {
+    fn weight(&self, key: &Vec<u8>, row: &Stamped) -> u64 {
+        weight(key, &row.value)
+    }
+}
