@@ -13,7 +13,7 @@ use clap::{Args, Parser, Subcommand};
 use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
 use humantime::parse_duration;
 
-pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun};
+pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun, Stores};
 pub use tokens::TokensCommand;
 
 const AFTER_HELP: &str = "\

@@ -82,8 +82,7 @@ impl<'a> Site<'a> {
         marks::require_free_content(&*self.open_blobs(&placement)?.0, placement.content_mark).await?;
         let stores = self.open_as(&placement).await?;
         marks::require_free_records(&stores.records, placement.records_mark).await?;
-        let records = stores.records.clone();
-        if blocking(move || records.get(&keys::calendar().bytes)).await?.is_some() {
+        if has_served(&stores.records).await? {
             return Err(Error::setup("this server has records, but its server.key is missing"));
         }
         Ok(Some((placement, stores)))
@@ -97,7 +96,10 @@ impl<'a> Site<'a> {
         if !self.is_placed() && marks.is_empty() {
             return Ok(stores);
         }
-        if !marks.contains(&placement.records_mark) {
+        // A copy that is cut short at its start may leave the folder's own records unmarked.
+        let is_unmarked = marks.is_empty() && stores.records.shared().is_none();
+        let is_own = is_unmarked && has_served(&stores.records).await?;
+        if !is_own && !marks.contains(&placement.records_mark) {
             return Err(Error::setup(
                 "those are not this folder's records. Check `records`; if `ghostor server copy` was \
                  run in another folder of this server, take the file `storage` from there",
@@ -188,4 +190,9 @@ impl<'a> Site<'a> {
             BlobsAt::S3(url) => (blobs::connect(url)?, None),
         })
     }
+}
+
+async fn has_served(records: &Arc<dyn Records>) -> Result<bool, Error> {
+    let records = records.clone();
+    Ok(blocking(move || records.get(&keys::calendar().bytes)).await?.is_some())
 }

@@ -27,7 +27,7 @@ pub async fn call(
     let (locks, are_exclusive): (Vec<i64>, Vec<bool>) = locks(&proposal.units).into_iter().unzip();
     let mut reads: (Vec<&[u8]>, Vec<i64>) = Default::default();
     let mut readers: (Vec<i32>, Vec<i32>) = Default::default();
-    let mut writes: (Vec<i32>, Vec<&[u8]>, Vec<Option<&[u8]>>) = Default::default();
+    let mut writes: (Vec<i32>, Vec<&[u8]>, Vec<_>) = Default::default();
     let mut hints: (Vec<i32>, Vec<Vec<u8>>, Vec<i64>) = Default::default();
     let mut places = HashMap::new();
     for (unit, at) in proposal.units.iter().zip(0..) {

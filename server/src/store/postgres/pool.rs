@@ -111,6 +111,8 @@ impl Pool {
 impl Drop for Pool {
     /// A runtime that is simply dropped would panic inside another.
     fn drop(&mut self) {
-        self.runtime.take().map(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+ runtime.shutdown_background();
+}
     }
 }
