@@ -23,8 +23,8 @@ use ghostor_proto::content::CHUNK_BYTES;
 use ghostor_proto::crypto::random;
 use ghostor_proto::wire::{Call, Envelope, frame};
 use ghostor_proto::{Endpoint, Rejection};
-use ghostor_server::internal::{Engine,
-    BlobId, Blobs, FileBlobs, Key, Store, StoreError, Transaction, open_records,
+use ghostor_server::internal::{
+    BlobId, Blobs, Engine, FileBlobs, Key, Store, StoreError, Transaction, open_records,
 };
 use tempfile::TempDir;
 

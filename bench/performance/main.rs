@@ -1,8 +1,10 @@
 //! The benchmark. `bench/run` starts it, and `docs/performance.md` says what it measures and how.
 
+mod backends;
 mod baseline;
 mod bulk;
 mod chart;
+mod fleet;
 mod goals;
 mod headers;
 mod history;
@@ -62,6 +64,8 @@ enum Part {
     History,
     /// Checkpoints, latency and memory with many objects, and a full home
     Scale,
+    /// PostgreSQL and S3, under one server process and under three
+    Backends,
 }
 
 /// What the parts have found.
@@ -88,6 +92,7 @@ async fn main() -> Result<()> {
             Part::Headers => headers::run(&plan, &mut report)?,
             Part::History => history::run(&plan, &mut report).await?,
             Part::Scale => scale::run(&plan, &mut report).await?,
+            Part::Backends => backends::run(&plan, &mut report).await?,
         }
         report.tables[shown..].iter().for_each(|table| println!("{}\n", table.lines().join("\n")));
     }

@@ -98,6 +98,17 @@ pub fn measure(command: &mut Command) -> Result<Cost> {
     Ok(Cost { seconds, cpu_seconds: cpu_seconds("self", 13)? - cpu_before, peak_megabytes, output })
 }
 
+/// The processor time of a process and of its children, living or not.
+pub fn cpu_seconds_of_family(parent: &str) -> Result<f64> {
+    let child_seconds = |entry: std::fs::DirEntry| {
+        let status = std::fs::read_to_string(entry.path().join("status")).ok()?;
+        let id = entry.file_name().into_string().ok()?;
+        cpu_seconds(&id, 11).ok().filter(|_| status.contains(&format!("\nPPid:\t{parent}\n")))
+    };
+    let living: f64 = std::fs::read_dir("/proc")?.flatten().filter_map(child_seconds).sum();
+    Ok(living + cpu_seconds(parent, 11)? + cpu_seconds(parent, 13)?)
+}
+
 /// Adds two fields of `stat`, counted from after the name: the process's own, or its children's.
 fn cpu_seconds(process: &str, first_field: usize) -> Result<f64> {
     let stat = std::fs::read_to_string(format!("/proc/{process}/stat"))?;

@@ -38,7 +38,7 @@ impl Stage {
     pub fn start(settings: &str) -> Result<Self> {
         let folder = scratch()?;
         std::fs::write(folder.path().join("server.toml"), format!("{SETTINGS}{settings}"))?;
-        let (server, address) = start_server(folder.path(), "127.0.0.1:0")?;
+        let (server, address) = start_server(folder.path(), "data", "127.0.0.1:0")?;
         Ok(Self { server: Some(server), address, folder })
     }
 
@@ -62,8 +62,15 @@ impl Stage {
     pub fn restart(&mut self) -> Result<f64> {
         self.server = None;
         let (listen, start) = (self.address.endpoint.to_string(), Instant::now());
-        self.server = Some(start_server(self.folder.path(), &listen)?.0);
+        self.server = Some(start_server(self.folder.path(), "data", &listen)?.0);
         Ok(start.elapsed().as_secs_f64())
+    }
+
+    /// Starts a further process from `name`, a new copy of the folder.
+    pub fn another_process(&self, name: &str) -> Result<(Service, Address)> {
+        let copied = Command::new("cp").arg("-a").arg(self.data()).arg(self.path(name)).status()?;
+        ensure!(copied.success(), "cannot copy the data folder");
+        start_server(self.folder.path(), name, "127.0.0.1:0")
     }
 
     pub async fn user(&self, home: &str) -> Result<User> {
@@ -91,9 +98,9 @@ impl Stage {
     }
 }
 
-fn start_server(folder: &Path, listen: &str) -> Result<(Service, Address)> {
-    let (mut command, log) = (ghostor(folder), folder.join("server.log"));
-    command.args(["server", "run", "--listen", listen, "--data"]).arg(folder.join("data"));
+fn start_server(folder: &Path, data: &str, listen: &str) -> Result<(Service, Address)> {
+    let (mut command, log) = (ghostor(folder), folder.join(format!("{data}.log")));
+    command.args(["server", "run", "--listen", listen, "--data"]).arg(folder.join(data));
     command.arg("--config").arg(folder.join("server.toml")).stderr(File::create(&log)?);
     let logged = || std::fs::read_to_string(&log).unwrap_or_default();
     let (server, address) = Service::start(&mut command).with_context(logged)?;

@@ -85,7 +85,8 @@ impl Line {
             ExchangeError::Dial(DialError::WrongKey) => false,
             // A server that was never there is reported at once; one that went away may restart.
             ExchangeError::Dial(_) => self.has_connected,
-            ExchangeError::Lost(_) | ExchangeError::Rejected(Rejection::Busy | Rejection::StorageAway) => true,
+            ExchangeError::Lost(_)
+            | ExchangeError::Rejected(Rejection::Busy | Rejection::StorageAway) => true,
             ExchangeError::Rejected(_) | ExchangeError::Garbled(_) => false,
         };
         if may_pass && backoff.pause().await {

@@ -104,7 +104,12 @@ impl Admission {
     }
 
     /// Returns a solution that this process has not seen, if another may have.
-    pub fn admit(&self, toll: Toll, work: Option<Work>, call: &[u8]) -> Result<Option<Solution>, Rejection> {
+    pub fn admit(
+        &self,
+        toll: Toll,
+        work: Option<Work>,
+        call: &[u8],
+    ) -> Result<Option<Solution>, Rejection> {
         self.admit_at(self.started.elapsed().as_secs(), toll, work, call)
     }
 
@@ -120,7 +125,8 @@ impl Admission {
             (work.challenge, solved)
         });
         let mut recent = self.recent(second);
-        let solution = solution.map(|(challenge, hash)| (self.period_of(&challenge, toll, &recent), hash));
+        let solution =
+            solution.map(|(challenge, hash)| (self.period_of(&challenge, toll, &recent), hash));
         let checked = match solution {
             None if toll == Toll::Lookup && self.extra_bits(&recent) == 0 => Ok(None),
             None => Err(WorkProblem::Missing),
@@ -131,10 +137,13 @@ impl Admission {
                 is_new.then_some(Some((period, hash))).ok_or(WorkProblem::Reused)
             }
         };
-        let refusal = |problem| Rejection::Work { problem, challenge: self.challenge_for(toll, &recent) };
-        let solution = checked.map_err(refusal)?.filter(|_| self.is_shared).map(|(period, hash)| {
-            Solution { row: keys::used_work(period, hash), if_used: refusal(WorkProblem::Reused) }
-        });
+        let refusal =
+            |problem| Rejection::Work { problem, challenge: self.challenge_for(toll, &recent) };
+        let solution =
+            checked.map_err(refusal)?.filter(|_| self.is_shared).map(|(period, hash)| Solution {
+                row: keys::used_work(period, hash),
+                if_used: refusal(WorkProblem::Reused),
+            });
         let weight =
             if matches!(toll, Toll::TokenBatch | Toll::PaidBatch) { TOKEN_BATCH_WEIGHT } else { 1 };
         recent.calls[0] = recent.calls[0].saturating_add(weight);

@@ -156,10 +156,7 @@ fn require_no_records(folder: &Path) -> Result<(), Error> {
     Ok(())
 }
 
-fn require_first_choices(
-    descriptor: &Descriptor,
-    settings: &Settings,
-) -> Result<(), Error> {
+fn require_first_choices(descriptor: &Descriptor, settings: &Settings) -> Result<(), Error> {
     if settings.token_bytes.is_some_and(|wanted| wanted != descriptor.token_bytes) {
         let fixed = descriptor.token_bytes;
         return Err(Error::setup(format!("this server's `token_bytes` is {fixed}, for good")));

@@ -176,7 +176,8 @@ impl Handle for Submit {
     }
 
     async fn handle(self, node: Arc<Node>, enclosed: Enclosed) -> Handled {
-        let (reply, download) = node.clone().submit(self, enclosed.ciphertext, enclosed.solution).await?;
+        let (reply, download) =
+            node.clone().submit(self, enclosed.ciphertext, enclosed.solution).await?;
         let Some(download) = download else { return answer(&node, &reply) };
         let reply = frame(&reply);
         let held = node.rooms.replies.take(reply.len() + download.resident_bytes())?;

@@ -61,6 +61,7 @@ pub mod internal {
     pub use crate::node::{Node, Parts};
     pub use crate::settings::Engine;
     pub use crate::store::{
-        Batch, Key, Records, Row, Store, StoreError, Transaction, connect as connect_records, keys, open as open_records, rows, shared,
+        Batch, Key, Records, Row, Store, StoreError, Transaction, connect as connect_records, keys,
+        open as open_records, rows, shared,
     };
 }

@@ -13,8 +13,8 @@ use ghostor_sdk::{Error, GetOptions, InitOptions, User};
 use crate::assert_matches;
 use crate::lies::Forge;
 use crate::support::exchange::Reply;
+use crate::support::exposed::ExposedRecords;
 use crate::support::hand::{Draft, seal, seed_of};
-use crate::support::memory::MemoryRecords;
 use crate::support::noise;
 use crate::support::rig::{Rig, identity};
 
@@ -263,7 +263,7 @@ async fn a_replaced_header_is_a_contradiction_and_changes_nothing_that_is_sent()
     let (rig, alice, object) = scene().await;
     let (before, records) = (rig.hand().await.open(object).await, rig.backend().records.snapshot());
     alice.share("chart", &Seed::generate().user_id(), Access::Read).await.unwrap();
-    rig.restart_on(MemoryRecords::holding(records)).await;
+    rig.restart_on(ExposedRecords::holding(records)).await;
     assert_matches!(alice.put("chart", "x").await, Err(Error::Contradiction(how)) if how.contains("header"));
     // It went through with the write, as a user who knew nothing would have.
     assert!(rig.hand().await.open(object).await.version > before.version);

@@ -7,7 +7,7 @@ use ghostor_proto::{Epoch, Format, ObjectId, Seq, Version};
 use ghostor_server::internal::{Batch, Engine, Records, keys, open_records};
 
 use crate::support::process::{Cluster, Person, Ran, Running, ghostor, start_server, text};
-use crate::support::{copy_folder, eventually, files_under, noise};
+use crate::support::{copy_folder, eventually, files_under, noise, stores};
 
 fn back_up(cluster: &Cluster, data: &str) -> Vec<u8> {
     cluster.admin("backup", data, &["-"]).exits(0).stdout
@@ -23,10 +23,10 @@ fn object_id(person: &Person, name: &str) -> String {
 
 #[test]
 fn backups_taken_under_load_restore_and_scrub_clean() {
-    for engine in ["fjall", "sled"] {
+    let choices = [&["records = 'fjall'", "records = 'sled'"][..], &[""]];
+    for records in choices[usize::from(stores::are_the_default())] {
         // Content is collected at once, and history soon after, to get in the backup's way.
-        let settings =
-            format!("records = '{engine}'\nepoch = '100ms'\ngrace = '0s'\nretention = '2 epochs'");
+        let settings = format!("{records}\nepoch = '100ms'\ngrace = '0s'\nretention = '2 epochs'");
         let cluster = Cluster::at("127.0.0.1:0", None, &settings);
         let alice = cluster.person("alice");
         // Enough that the copy of the rows takes a while.
@@ -147,7 +147,7 @@ fn a_damaged_backup_is_refused_and_leaves_nothing() {
 
 #[test]
 fn a_flipped_bit_in_content_is_named_and_reaches_no_reader() {
-    let cluster = Cluster::start();
+    let cluster = Cluster::embedded("");
     let (alice, good) = (cluster.person("alice"), cluster.path("good"));
     alice.put("other", "whole");
     alice.put("chart", noise(100_000));
@@ -180,7 +180,7 @@ fn a_flipped_bit_in_content_is_named_and_reaches_no_reader() {
 
 #[test]
 fn scrub_finds_any_row_of_an_object_that_is_lost_or_altered() {
-    let mut cluster = Cluster::start();
+    let mut cluster = Cluster::embedded("");
     let alice = cluster.person("alice");
     alice.put("chart", "first");
     cluster.close_epoch();

@@ -48,8 +48,7 @@ impl Scene {
 
     /// Runs a call that must leave no trace.
     async fn harmless<T>(&mut self, call: impl AsyncFnOnce(&mut Hand) -> Answer<T>) -> Answer<T> {
-        let stored =
-            |rig: &Rig| (rig.backend().records.snapshot(), rig.blobs.0.lock().unwrap().len());
+        let stored = |rig: &Rig| (rig.backend().records.snapshot(), rig.blobs.count());
         let before = stored(&self.rig);
         let answer = call(&mut self.hand).await;
         assert!(stored(&self.rig) == before, "the call changed something");
@@ -326,7 +325,7 @@ async fn an_idle_upload_gives_way_to_one_that_needs_its_room() {
     records.set(key, &account);
     assert_eq!(scene.hand.call(&newcomer, &part).await.unwrap().parts, 1);
     scene.rig.backend().node.collect_garbage().await.unwrap();
-    assert_eq!(scene.rig.blobs.0.lock().unwrap().len(), 1);
+    assert_eq!(scene.rig.blobs.count(), 1);
 }
 
 #[tokio::test]

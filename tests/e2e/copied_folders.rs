@@ -16,8 +16,8 @@ fn proven(cluster: &Cluster, person: &Person) -> String {
 
 #[test]
 fn honest_restarts_verify() {
-    for records in ["fjall", "sled"] {
-        let mut cluster = Cluster::with_settings(&format!("records = '{records}'"));
+    for records in ["", "records = 'sled'"] {
+        let mut cluster = Cluster::with_settings(records);
         let (alice, bob) = (cluster.person("alice"), cluster.person("bob"));
         alice.put("chart", "1");
         alice.share("chart", &bob, &["--write"]);

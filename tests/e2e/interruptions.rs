@@ -397,7 +397,7 @@ async fn replaced_content_and_abandoned_uploads_are_collected() {
     let (alice, content) = (rig.user(0).await, noise(LARGE));
     let blobs_left = async || {
         rig.backend().node.collect_garbage().await.unwrap();
-        rig.blobs.0.lock().unwrap().len()
+        rig.blobs.count()
     };
     break_upload(&rig, &content).await;
     assert_eq!(blobs_left().await, 0);
@@ -427,7 +427,7 @@ async fn overwrites_cannot_fill_the_disk_during_their_grace_period() {
     }
     rig.backend().node.collect_garbage().await.unwrap();
     // The current one, and four times the 8 MiB that its token is worth.
-    assert_eq!(rig.blobs.0.lock().unwrap().len(), 1 + 8);
+    assert_eq!(rig.blobs.count(), 1 + 8);
     assert_holds(&alice, &content).await;
 }
 

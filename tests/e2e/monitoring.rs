@@ -81,7 +81,7 @@ fn check_looks_at_a_running_and_a_stopped_server() {
     let mode = |name| cluster.path(name).metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(["data", "data/run", "data/server.key"].map(mode), [0o700, 0o700, 0o600]);
     assert!(check(&cluster, &[]).exits(0).text().contains("a server is running"));
-    check(&cluster, &["--records", "sled"]).fails_with("for good");
+    check(&cluster, &["--records", "sled"]).fails_with("`ghostor server copy` moves");
     cluster.stop();
     cluster.admin("status", "data", &[]).fails_with("no server is running");
     assert!(check(&cluster, &[]).exits(0).text().contains("agree with the ledger"));

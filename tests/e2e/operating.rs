@@ -29,7 +29,7 @@ fn with_the_ledger_away_the_server_serves_and_publishes_later() {
 
 #[test]
 fn a_folder_has_one_server_and_keeps_its_first_choices() {
-    let mut cluster = Cluster::start();
+    let mut cluster = Cluster::embedded("");
     let other = Cluster::start();
     let start = |cluster: &Cluster, ledger| {
         std::fs::remove_file(cluster.path("data.log")).unwrap();
@@ -39,9 +39,11 @@ fn a_folder_has_one_server_and_keeps_its_first_choices() {
     cluster.person("alice").put("chart", "still served");
     cluster.stop();
     assert!(start(&cluster, other.ledger_url.as_deref()).contains("not the ledger"));
-    for setting in ["records = 'sled'", "token_bytes = 8388608"] {
+    for (setting, cause) in
+        [("records = 'sled'", "server copy"), ("token_bytes = 8388608", "for good")]
+    {
         std::fs::write(cluster.path("server.toml"), setting).unwrap();
-        assert!(start(&cluster, None).contains("for good"));
+        assert!(start(&cluster, None).contains(cause));
     }
     std::fs::write(cluster.path("server.toml"), "").unwrap();
     cluster.restart();
@@ -65,7 +67,7 @@ fn a_deep_folder_still_has_its_admin_socket() {
 
 #[test]
 fn large_content_lives_in_files_until_it_is_replaced() {
-    let cluster = Cluster::with_settings("grace = '0s'");
+    let cluster = Cluster::embedded("grace = '0s'");
     let (alice, content) = (cluster.person("alice"), cluster.path("data/content"));
     alice.put("chart", vec![1; 5 << 20]);
     let files = files_under(&content);

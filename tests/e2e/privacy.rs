@@ -49,8 +49,10 @@ fn no_plaintext_name_or_user_reaches_the_server() {
         secrets.extend([id.into(), phrase.into(), key.into(), hex::encode(key).into()]);
     }
 
-    let folder =
-        files_under(&cluster.path("data")).into_iter().map(|file| std::fs::read(file).unwrap());
+    // A backup has all rows and content, wherever they are kept.
+    let backup = cluster.admin("backup", "data", &["-"]).exits(0).stdout;
+    let folder = files_under(&cluster.path("data")).into_iter();
+    let folder = folder.map(|file| std::fs::read(file).unwrap()).chain([backup]);
     let traffic = recordings.lock().unwrap().iter().map(|r| r.lock().unwrap().clone()).collect();
     let log = vec![std::fs::read(cluster.path("data.log")).unwrap()];
     // The last of each row is something that must be there, to show that the search can find.

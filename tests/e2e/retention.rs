@@ -10,8 +10,8 @@ use ghostor_server::Retention;
 
 use crate::assert_matches;
 use crate::support::exchange::Reply;
+use crate::support::exposed::ExposedRecords;
 use crate::support::hand::Draft;
-use crate::support::memory::MemoryRecords;
 use crate::support::process::Cluster;
 use crate::support::rig::{Rig, easy_settings};
 use crate::support::{eventually, files_under, noise};
@@ -51,7 +51,7 @@ async fn fifty_epochs_of_overwrites_add_nothing_but_checkpoints() {
         }
         let epoch = close_and_prune(&rig).await;
         let rows = rig.backend().records.snapshot().len() as u64;
-        sizes.push((rows - epoch.0, rig.blobs.0.lock().unwrap().len()));
+        sizes.push((rows - epoch.0, rig.blobs.count()));
         // A verifier that comes at the very end of retention.
         if epoch.0.is_multiple_of(KEPT) {
             assert_eq!(rig.verify(0).await.verdict, Verdict::Verified);
@@ -119,7 +119,7 @@ async fn pruning_does_not_hide_a_rollback() {
     alice.put("chart", "old").await.unwrap();
     let old = rig.backend().records.snapshot();
     alice.put("chart", "new").await.unwrap();
-    rig.restart_on(MemoryRecords::holding(old)).await;
+    rig.restart_on(ExposedRecords::holding(old)).await;
     for _ in 0..40 {
         close_and_prune(&rig).await;
     }
@@ -199,7 +199,7 @@ async fn a_request_whose_entry_is_pruned_is_not_refused() {
 
 #[test]
 fn nothing_is_pruned_until_the_ledger_has_what_follows() {
-    let mut cluster = Cluster::with_settings("retention = '2 epochs'\ngrace = '0s'");
+    let mut cluster = Cluster::embedded("retention = '2 epochs'\ngrace = '0s'");
     let alice = cluster.person("alice");
     cluster.ledger = None;
     for size in 70_000..70_005 {
@@ -218,7 +218,7 @@ fn nothing_is_pruned_until_the_ledger_has_what_follows() {
 
 #[test]
 fn an_old_file_that_nothing_refers_to_is_swept_up() {
-    let mut cluster = Cluster::start();
+    let mut cluster = Cluster::embedded("");
     let (alice, content) = (cluster.person("alice"), cluster.path("data/content"));
     // One version in its grace period, and one current.
     for size in [70_000, 5 << 20] {
@@ -226,7 +226,7 @@ fn an_old_file_that_nothing_refers_to_is_swept_up() {
     }
     cluster.stop();
     std::fs::create_dir_all(content.join("00")).unwrap();
-    let [orphan, young, foreign] = ["0".repeat(30), "1".repeat(30), "notes.txt".into()]
+    let [orphan, young, foreign] = ["2".repeat(30), "1".repeat(30), "notes.txt".into()]
         .map(|name| content.join("00").join(name));
     [&orphan, &foreign].iter().for_each(|file| std::fs::write(file, "x").unwrap());
     for file in files_under(&content) {

@@ -8,10 +8,11 @@ install_stores() {
 }
 
 # Takes a folder. Exports $GHOSTOR_POSTGRES, a URL that lacks its database, and $GHOSTOR_S3, one
-# with PREFIX in the place of its prefix.
+# with PREFIX in the place of its prefix. The benchmark reads the processes' ids.
 start_stores() {
   mkdir -p "$1"
   tests/services/postgres "$1/postgres" 5432 -c max_connections=200 2>"$1/postgres.log" &
+  export GHOSTOR_POSTGRES_PID=$!
   export GHOSTOR_POSTGRES=postgres://ghostor:open-sesame@127.0.0.1:5432
   start_ceph "$1/ceph" >"$1/ceph.log" 2>&1
   export GHOSTOR_S3='s3://ghostor:open-barley@content/PREFIX?endpoint=http://127.0.0.1:7480'
@@ -64,7 +65,9 @@ EOF
   ceph --connect-timeout 60 osd new "$osd"
   ceph-osd --mkfs --id 0 --osd-uuid "$osd"
   ceph-osd --foreground --id 0 &
+  GHOSTOR_CEPH_PIDS=$!
   radosgw --foreground --name client.rgw &
+  export GHOSTOR_CEPH_PIDS+=" $!"
   wait_for 120 curl --silent --noproxy '*' http://127.0.0.1:7480
   radosgw-admin user create --uid ghostor --display-name Ghostor --access-key ghostor --secret open-barley
   curl --fail --silent --show-error --noproxy '*' --request PUT --user ghostor:open-barley \

@@ -84,14 +84,22 @@ async fn status(data: &Path, output: Output) -> Result<()> {
     let rows = [
         ("state", if status.ready { "ready" } else { "not ready" }.into()),
         ("address", known(status.address.clone())),
-        ("checkpoints", if status.keeper { "made by this process" } else { "made by another" }.into()),
+        (
+            "checkpoints",
+            if status.keeper { "made by this process" } else { "made by another" }.into(),
+        ),
         ("open epoch", (status.sealed_epoch + 1).to_string()),
         ("on the ledger", known(status.published_epoch.map(|at| format!("through epoch {at}")))),
         ("history", format!("from epoch {}", status.pruned_epoch + 1)),
         ("connections", status.connections.to_string()),
         ("calls", format!("{} since the start", status.calls)),
         ("work", format!("{} bits", status.work_bits)),
-        ("disk", status.free_bytes.map_or("not watched".into(), |bytes| format!("{} free", HumanBytes(bytes)))),
+        (
+            "disk",
+            status
+                .free_bytes
+                .map_or("not watched".into(), |bytes| format!("{} free", HumanBytes(bytes))),
+        ),
     ];
     let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
     let lines = rows.into_iter().chain(problems).map(|(name, value)| format!("{name:14} {value}"));
@@ -147,7 +155,8 @@ async fn restore(data: &Path, file: &Path, output: Output) -> Result<()> {
 }
 
 async fn copy(data: &Path, to: Stores, output: Output) -> Result<()> {
-    let (bar, [records, blobs]) = (transfer_bar(None), [to.records, to.blobs].map(|url| url.map(Into::into)));
+    let (bar, [records, blobs]) =
+        (transfer_bar(None), [to.records, to.blobs].map(|url| url.map(Into::into)));
     let progress = move |so_far: &Survey| bar.set_position(so_far.bytes);
     let survey = ghostor_server::copy(data, records, blobs, progress).await?;
     tell(

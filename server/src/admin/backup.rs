@@ -86,7 +86,8 @@ impl Copy<'_> {
         }
         for _ in 0..MAX_CATCH_UPS {
             let (changes, for_job) = (changes.clone(), node.clone());
-            match wait(node.store.transact(move |_| last_rows(for_job.store.records(), &changes)))? {
+            match wait(node.store.transact(move |_| last_rows(for_job.store.records(), &changes)))?
+            {
                 Ok(last) => {
                     last.into_iter().try_for_each(|(key, value)| self.row(key, value))?;
                     return self.flush();

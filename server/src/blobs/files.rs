@@ -79,7 +79,8 @@ impl Blobs for FileBlobs {
         let folder = self.folder(shard);
         let old_blob = move |entry: DirEntry| {
             let blob = BlobId::in_shard(shard, entry.file_name().as_encoded_bytes())?;
-            (entry.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default() >= age).then_some(blob)
+            (entry.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default() >= age)
+                .then_some(blob)
         };
         blocking(move || match folder.read_dir() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),

@@ -69,7 +69,11 @@ pub trait Blobs: Send + Sync {
 
     /// Fails if the store is away.
     async fn probe(&self) -> io::Result<()> {
-        if self.is_known_reachable() { Ok(()) } else { self.read(BlobId::MARK, 0..1).await.map(drop) }
+        if self.is_known_reachable() {
+            Ok(())
+        } else {
+            self.read(BlobId::MARK, 0..1).await.map(drop)
+        }
     }
 }
 

@@ -42,23 +42,29 @@ impl S3Blobs {
 
     /// No error here quotes the URL, since any piece may be of a secret key.
     fn configure(url: &str, mut builder: AmazonS3Builder) -> Result<Self, &'static str> {
-        let expected = "expected s3://KEY:SECRET@BUCKET/PREFIX?endpoint=URL, with any / in the secret as %2F";
+        let expected =
+            "expected s3://KEY:SECRET@BUCKET/PREFIX?endpoint=URL, with any / in the secret as %2F";
         let url = Url::parse(url).map_err(|_| expected)?;
-        let is_plain = url.port().is_none() && url.fragment().is_none() && !url.path().contains('@');
+        let is_plain =
+            url.port().is_none() && url.fragment().is_none() && !url.path().contains('@');
         let bucket = url.host_str().filter(|_| is_plain).ok_or(expected)?.to_owned();
         let prefix = Path::from_url_path(url.path()).map_err(|_| "its prefix is no path")?;
         let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         match (url.username(), url.password()) {
             ("", None) => {}
             (key, Some(secret)) => {
-                builder = builder.with_access_key_id(decoded(key)).with_secret_access_key(decoded(secret));
+                builder = builder
+                    .with_access_key_id(decoded(key))
+                    .with_secret_access_key(decoded(secret));
             }
             _ => return Err(expected),
         }
         let mut may_assume_role = false;
         for (name, value) in url.query_pairs() {
             match (&*name, &*value) {
-                ("endpoint", _) => builder = builder.with_config(AmazonS3ConfigKey::S3Endpoint, value),
+                ("endpoint", _) => {
+                    builder = builder.with_config(AmazonS3ConfigKey::S3Endpoint, value)
+                }
                 ("region", _) => builder = builder.with_region(value),
                 ("credentials", "role") => may_assume_role = true,
                 _ => return Err("its options are `endpoint`, `region` and `credentials=role`"),
@@ -73,7 +79,8 @@ impl S3Blobs {
             _ => {}
         }
         // The client puts these in headers, and panics over what cannot be there.
-        let in_headers = [AmazonS3ConfigKey::AccessKeyId, AmazonS3ConfigKey::Token, AmazonS3ConfigKey::Region];
+        let in_headers =
+            [AmazonS3ConfigKey::AccessKeyId, AmazonS3ConfigKey::Token, AmazonS3ConfigKey::Region];
         let mut texts = in_headers.into_iter().filter_map(setting);
         if !texts.all(|text| text.bytes().all(|byte| byte.is_ascii_graphic())) {
             return Err("its key, token or region has a blank or an odd character in it");
@@ -81,11 +88,16 @@ impl S3Blobs {
         let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
         let region = setting(AmazonS3ConfigKey::Region).unwrap_or_default();
         if !bucket.bytes().chain(region.bytes()).all(is_name) {
-            return Err("a bucket or a region has only letters, digits, dots, dashes and underscores");
+            return Err(
+                "a bucket or a region has only letters, digits, dots, dashes and underscores",
+            );
         }
-        let endpoint = setting(AmazonS3ConfigKey::S3Endpoint).or(setting(AmazonS3ConfigKey::Endpoint));
+        let endpoint =
+            setting(AmazonS3ConfigKey::S3Endpoint).or(setting(AmazonS3ConfigKey::Endpoint));
         if let Some(endpoint) = endpoint {
-            let is_usable = |url: &ghostor_io::WebUrl| !endpoint.contains(['?', '#']) && url.endpoint.port() > 0;
+            let is_usable = |url: &ghostor_io::WebUrl| {
+                !endpoint.contains(['?', '#']) && url.endpoint.port() > 0
+            };
             let parsed = endpoint.parse().ok().filter(is_usable);
             parsed.ok_or("its endpoint must be http://HOST[:PORT] or https://HOST[:PORT]")?;
             let endpoint = endpoint.trim();
@@ -94,8 +106,10 @@ impl S3Blobs {
         }
         let backoff = BackoffConfig::default();
         let retry = RetryConfig { backoff, max_retries: RETRIES, retry_timeout: RETRY_WITHIN };
-        let builder = builder.with_bucket_name(&bucket).with_retry(retry).with_disable_bulk_delete(true);
-        let store = builder.build().map_err(|_| "its key has no secret, or an `AWS_` variable is bad")?;
+        let builder =
+            builder.with_bucket_name(&bucket).with_retry(retry).with_disable_bulk_delete(true);
+        let store =
+            builder.build().map_err(|_| "its key has no secret, or an `AWS_` variable is bad")?;
         Ok(Self { store, bucket, prefix, last_answer: Mutex::default() })
     }
 
@@ -114,12 +128,14 @@ impl S3Blobs {
                 Some(("InvalidRange", _)) => ErrorKind::UnexpectedEof,
                 _ => ErrorKind::NotConnected,
             };
-            let cause = code.map_or(said.split(['<', '\n']).next().unwrap_or_default(), |(code, _)| code);
+            let cause =
+                code.map_or(said.split(['<', '\n']).next().unwrap_or_default(), |(code, _)| code);
             let cause = ghostor_proto::text::Inert(cause);
             io::Error::new(kind, format!("the S3 bucket `{}`: {cause}", self.bucket))
         });
         let is_away = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotConnected);
-        *self.last_answer.lock().unwrap_or_else(PoisonError::into_inner) = (!is_away).then(Instant::now);
+        *self.last_answer.lock().unwrap_or_else(PoisonError::into_inner) =
+            (!is_away).then(Instant::now);
         result
     }
 }
@@ -127,7 +143,8 @@ impl S3Blobs {
 #[async_trait]
 impl Blobs for S3Blobs {
     async fn put(&self, blob: BlobId, pieces: Vec<Bytes>) -> io::Result<()> {
-        self.answered(self.store.put(&self.path(blob), pieces.into_iter().collect()).await).map(drop)
+        self.answered(self.store.put(&self.path(blob), pieces.into_iter().collect()).await)
+            .map(drop)
     }
 
     async fn read(&self, blob: BlobId, range: Range<usize>) -> io::Result<Bytes> {
@@ -144,7 +161,12 @@ impl Blobs for S3Blobs {
             (is_old && object.location == self.path(blob)).then_some(blob)
         };
         let listed = self.store.list(Some(&self.path(hex::encode([shard]))));
-        self.answered(listed.try_filter_map(|object| std::future::ready(Ok(old_blob(object)))).try_collect().await)
+        self.answered(
+            listed
+                .try_filter_map(|object| std::future::ready(Ok(old_blob(object))))
+                .try_collect()
+                .await,
+        )
     }
 
     async fn delete(&self, blob: BlobId) -> io::Result<()> {
@@ -182,7 +204,8 @@ mod tests {
     #[test]
     fn a_url_that_would_ask_for_a_role_unbidden_or_break_a_request_is_refused() {
         assert!(configure("bucket").err().unwrap().contains("no key"));
-        let logins = ["key:a/b@bucket", "key:1/b@bucket", "key@bucket", "k%0Ay:s@bucket", "k:s@b%20t"];
+        let logins =
+            ["key:a/b@bucket", "key:1/b@bucket", "key@bucket", "k%0Ay:s@bucket", "k:s@b%20t"];
         let options = ["endpoint=ftp://a", "endpoint=http://a b", "region=a/b", "secret=x"];
         let options = options.map(|option| format!("key:secret@bucket?{option}"));
         for rest in options.iter().map(String::as_str).chain(logins) {

@@ -199,7 +199,8 @@ impl Node {
         let elapsed = now().saturating_sub(opened_at);
         let left = Duration::from_millis(millis(self.settings.epoch).saturating_sub(elapsed));
         let mut opens = self.epochs.open.subscribe();
-        let ended_by_hand = tokio::time::timeout(left, opens.wait_for(|now| *now > open)).await.is_ok();
+        let ended_by_hand =
+            tokio::time::timeout(left, opens.wait_for(|now| *now > open)).await.is_ok();
         if ended_by_hand || self.epochs.require_in_step().is_err() {
             return Ok(());
         }

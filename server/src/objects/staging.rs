@@ -146,7 +146,8 @@ pub fn take(
     account.uploads.retain(|other| other.id != id);
     txn.put(keys::account(object), account);
     // All are asked for before any is missed, so a process that knows none learns them at once.
-    (0..upload.parts).try_for_each(|index| txn.get(&keys::staged_part(object, id, index)).map(drop))?;
+    (0..upload.parts)
+        .try_for_each(|index| txn.get(&keys::staged_part(object, id, index)).map(drop))?;
     let take_part = |index| {
         let part = txn.require(&keys::staged_part(object, id, index))?;
         txn.delete(keys::staged_part(object, id, index));

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
 use ghostor_proto::{
-    Chain, Entry, Epoch, Format, HeaderId, MAX_ENTRIES_PER_EPOCH, Outcome, Receipt,
-    Refusal, Rejection, Request, Violation,
+    Chain, Entry, Epoch, Format, HeaderId, MAX_ENTRIES_PER_EPOCH, Outcome, Receipt, Refusal,
+    Rejection, Request, Violation,
 };
 
 use super::attachment::{Attachment, Claim, Interruption};
@@ -48,7 +48,9 @@ impl Node {
         let job = move |node: &Node, txn: &mut Transaction, claim: &Claim| {
             Ok(match node.enter(txn, &submission, claim)? {
                 // No receipt for content that cannot follow it.
-                Ok(Answer::Entered(_, Some(download))) if download.needs_blobs() && !claim.trusts_blobs => {
+                Ok(Answer::Entered(_, Some(download)))
+                    if download.needs_blobs() && !claim.trusts_blobs =>
+                {
                     txn.roll_back();
                     Err(Interruption::ProbeNeeded)
                 }

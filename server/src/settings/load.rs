@@ -48,7 +48,9 @@ impl Settings {
 
 /// An error quotes its line, and a URL there may hold a password.
 fn without_urls(error: &toml::de::Error) -> String {
-    let cut = |line: &str| line.split_once("://").map_or(line.into(), |(start, _)| format!("{start}://…"));
+    let cut = |line: &str| {
+        line.split_once("://").map_or(line.into(), |(start, _)| format!("{start}://…"))
+    };
     error.to_string().lines().map(cut).collect::<Vec<_>>().join("\n")
 }
 

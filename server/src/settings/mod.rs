@@ -165,7 +165,8 @@ impl Settings {
             true => Ok(()),
             false => Err(Error::setup(format!("bad setting: {rule}"))),
         };
-        let durations = [self.epoch, self.grace, self.staging_expiry, self.tor_timeout, self.takeover];
+        let durations =
+            [self.epoch, self.grace, self.staging_expiry, self.tor_timeout, self.takeover];
         require(self.epoch >= Duration::from_millis(100), "`epoch` must be 100ms or more")?;
         require(self.takeover >= Duration::from_millis(100), "`takeover` must be 100ms or more")?;
         self.records.as_ref().map(StoreUrl::records).transpose()?;

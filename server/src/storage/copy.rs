@@ -68,13 +68,19 @@ async fn adopt(site: Site<'_>, source: &Stores) -> Result<Placement, Error> {
     if !site.is_placed() {
         marks::mark_content(&*source.blobs, placement.content_mark).await?;
         placement.save(site.folder)?;
-        marks::replace(&source.records, placement.records_mark, vec![placement.records_mark]).await?;
+        marks::replace(&source.records, placement.records_mark, vec![placement.records_mark])
+            .await?;
     }
     Ok(placement)
 }
 
 /// At every step, the mark in the folder is one of the records'.
-async fn remark(site: Site<'_>, stores: &Stores, held: &mut Placement, new: Mark) -> Result<(), Error> {
+async fn remark(
+    site: Site<'_>,
+    stores: &Stores,
+    held: &mut Placement,
+    new: Mark,
+) -> Result<(), Error> {
     marks::replace(&stores.records, held.records_mark, vec![held.records_mark, new]).await?;
     held.records_mark = new;
     held.save(site.folder)?;
@@ -88,7 +94,12 @@ struct Target {
 }
 
 impl Target {
-    async fn find(site: Site<'_>, from: &Placement, to: &Placement, next: Mark) -> Result<Self, Error> {
+    async fn find(
+        site: Site<'_>,
+        from: &Placement,
+        to: &Placement,
+        next: Mark,
+    ) -> Result<Self, Error> {
         let mut target = Self { records: None, blobs: None };
         let blobs = site.open_blobs(to)?.0;
         if marks::of_content(&*blobs).await? != Some(from.content_mark) {
@@ -136,10 +147,17 @@ async fn fill(
         survey.objects += page.iter().filter(|(key, _)| keys::is_tip(key)).count() as u64;
         if let Some(blobs) = &target.blobs {
             let parts = page.iter().flat_map(|(_, row)| rows::parts_in(row));
-            copy_parts(parts.filter(Part::is_possible).collect(), &*source.blobs, &**blobs, &mut survey).await?;
+            copy_parts(
+                parts.filter(Part::is_possible).collect(),
+                &*source.blobs,
+                &**blobs,
+                &mut survey,
+            )
+            .await?;
         }
         if let Some(records) = &target.records {
-            survey.bytes += page.iter().map(|(key, row)| (key.len() + row.len()) as u64).sum::<u64>();
+            survey.bytes +=
+                page.iter().map(|(key, row)| (key.len() + row.len()) as u64).sum::<u64>();
             commit(records, page.into_iter().map(|(key, row)| (key, Some(row))).collect()).await?;
         }
         progress(&survey);
@@ -147,7 +165,12 @@ async fn fill(
     Ok(survey)
 }
 
-async fn copy_parts(parts: Vec<Part>, from: &dyn Blobs, to: &dyn Blobs, survey: &mut Survey) -> Result<(), Error> {
+async fn copy_parts(
+    parts: Vec<Part>,
+    from: &dyn Blobs,
+    to: &dyn Blobs,
+    survey: &mut Survey,
+) -> Result<(), Error> {
     let copy = |part: Part| async move {
         match from.read(part.blob, 0..part.blob_len()).await {
             Ok(bytes) => to.put(part.blob, vec![bytes]).await.map(|()| Ok(part.blob_len())),

@@ -22,7 +22,9 @@ pub async fn of_records(records: &Arc<dyn Records>) -> Result<Vec<Mark>, Error> 
 pub async fn of_content(blobs: &dyn Blobs) -> Result<Option<Mark>, Error> {
     match blobs.read(BlobId::MARK, 0..size_of::<Mark>()).await {
         Ok(bytes) => Ok(bytes.first_chunk().copied().map(Mark)),
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => Ok(None),
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => {
+            Ok(None)
+        }
         Err(error) => Err(error.into()),
     }
 }

@@ -54,7 +54,8 @@ impl<'a> Site<'a> {
         let Some((mut placement, stores)) = self.find_free(settings).await? else { return Ok(()) };
         self.note_own_content(&mut placement)?;
         placement.save(self.folder)?;
-        marks::replace(&stores.records, placement.records_mark, vec![placement.records_mark]).await?;
+        marks::replace(&stores.records, placement.records_mark, vec![placement.records_mark])
+            .await?;
         marks::mark_content(&*stores.blobs, placement.content_mark).await
     }
 
@@ -65,7 +66,9 @@ impl<'a> Site<'a> {
             let records = self.open_records(&placement).await?;
             marks::require_free_records(&records, placement.records_mark).await?;
         }
-        if let Some(BlobsAt::S3(url)) = placement.blobs().as_ref().map(StoreUrl::blobs).transpose()? {
+        if let Some(BlobsAt::S3(url)) =
+            placement.blobs().as_ref().map(StoreUrl::blobs).transpose()?
+        {
             marks::require_free_content(&*blobs::connect(url)?, placement.content_mark).await?;
         }
         Ok(())
@@ -79,7 +82,8 @@ impl<'a> Site<'a> {
             return Ok(None);
         }
         // Content first, so that a wrong URL for it leaves no records in the folder.
-        marks::require_free_content(&*self.open_blobs(&placement)?.0, placement.content_mark).await?;
+        marks::require_free_content(&*self.open_blobs(&placement)?.0, placement.content_mark)
+            .await?;
         let stores = self.open_as(&placement).await?;
         marks::require_free_records(&stores.records, placement.records_mark).await?;
         if has_served(&stores.records).await? {
@@ -112,7 +116,9 @@ impl<'a> Site<'a> {
             ));
         }
         let is_folders_own = stores.records.shared().is_some() && placement.blobs().is_none();
-        if is_folders_own && placement.own_content != Some(FolderId::of(&self.folder.join(CONTENT))?) {
+        if is_folders_own
+            && placement.own_content != Some(FolderId::of(&self.folder.join(CONTENT))?)
+        {
             return Err(Error::setup(
                 "this server's content is in the data folder that this one was copied from, and \
                  processes must share it: set `blobs` to file:// and the path of that `content`, or \
@@ -164,7 +170,8 @@ impl<'a> Site<'a> {
     }
 
     async fn open_as(self, placement: &Placement) -> Result<Stores, Error> {
-        let ((blobs, on_disk), records) = (self.open_blobs(placement)?, self.open_records(placement).await?);
+        let ((blobs, on_disk), records) =
+            (self.open_blobs(placement)?, self.open_records(placement).await?);
         let on_disk = if records.shared().is_some() { on_disk } else { Some(self.folder.into()) };
         Ok(Stores { records, blobs, on_disk })
     }
@@ -174,8 +181,12 @@ impl<'a> Site<'a> {
         let open = move || {
             Ok(match url.records()? {
                 RecordsAt::Postgres(url) => store::connect(url)?,
-                RecordsAt::Embedded(engine) if engine == first => store::open(engine, &folder.join(RECORDS))?,
-                RecordsAt::Embedded(engine) => store::open(engine, &folder.join(format!("{RECORDS}-{engine}")))?,
+                RecordsAt::Embedded(engine) if engine == first => {
+                    store::open(engine, &folder.join(RECORDS))?
+                }
+                RecordsAt::Embedded(engine) => {
+                    store::open(engine, &folder.join(format!("{RECORDS}-{engine}")))?
+                }
             })
         };
         blocking(open).await

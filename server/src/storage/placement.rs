@@ -38,7 +38,14 @@ impl Placement {
     pub fn new(records: &StoreUrl) -> Self {
         let (records_mark, content_mark) = (Mark::generate(), Mark::generate());
         let records = records.expose().into();
-        Self { records, blobs: None, records_mark, content_mark, next_mark: None, own_content: None }
+        Self {
+            records,
+            blobs: None,
+            records_mark,
+            content_mark,
+            next_mark: None,
+            own_content: None,
+        }
     }
 
     pub fn load(folder: &Path) -> io::Result<Option<Self>> {

@@ -58,7 +58,9 @@ impl StoreUrl {
             "file://" => {
                 let url = url::Url::parse(&self.0).ok();
                 let url = url.filter(|url| url.query().or(url.fragment()).is_none());
-                url.and_then(|url| url.to_file_path().ok()).map(BlobsAt::Folder).ok_or_else(unusable)
+                url.and_then(|url| url.to_file_path().ok())
+                    .map(BlobsAt::Folder)
+                    .ok_or_else(unusable)
             }
             _ => Err(unusable()),
         }

@@ -38,7 +38,11 @@ impl StoreError {
 
     /// For the errors of [`crate::blobs::Blobs`].
     pub fn of_content(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::NotConnected { Self::away(error) } else { Self::new(error) }
+        if error.kind() == io::ErrorKind::NotConnected {
+            Self::away(error)
+        } else {
+            Self::new(error)
+        }
     }
 }
 

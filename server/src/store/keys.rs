@@ -5,7 +5,9 @@ use std::ops::Range;
 
 use ghostor_proto::crypto::{VerifyingKey, random};
 use ghostor_proto::wire::UploadId;
-use ghostor_proto::{Entry, Epoch, Hash, Head, Name, ObjectId, Request, Seq, ServerId, Version, map};
+use ghostor_proto::{
+    Entry, Epoch, Hash, Head, Name, ObjectId, Request, Seq, ServerId, Version, map,
+};
 
 use super::StoreError;
 use super::rows::*;

@@ -2,8 +2,6 @@
 
 mod cache;
 mod changes;
-#[cfg(test)]
-mod conformance;
 mod embedded;
 mod error;
 mod exclusive;

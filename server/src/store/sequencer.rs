@@ -43,7 +43,8 @@ impl Store {
             alive: watch::Sender::new(()),
         });
         let ((jobs, waiting), callers) = (mpsc::channel(), Arc::<AtomicUsize>::default());
-        let (queue, for_thread) = (Queue { jobs: waiting, callers: callers.clone() }, common.clone());
+        let (queue, for_thread) =
+            (Queue { jobs: waiting, callers: callers.clone() }, common.clone());
         let sequence = move || match for_thread.records.shared() {
             Some(records) => shared::sequence(records, &queue),
             None => exclusive::sequence(&for_thread, &queue),

@@ -26,7 +26,11 @@ pub fn drop_parts(txn: &mut Transaction, parts: &[Part]) {
 impl Node {
     /// Nothing is left that was due before `from`. Returns the time before which that holds now.
     /// Starting there spares a walk over every row that the store has deleted and not yet dropped.
-    pub(super) async fn collect_due(self: &Arc<Self>, mut from: u64, term: Term) -> Result<u64, StoreError> {
+    pub(super) async fn collect_due(
+        self: &Arc<Self>,
+        mut from: u64,
+        term: Term,
+    ) -> Result<u64, StoreError> {
         loop {
             // Read in turn, so that every job which has seen an earlier time is committed.
             let now = self.store.transact(|_| Ok::<_, StoreError>(now())).await?;
@@ -38,7 +42,12 @@ impl Node {
     }
 
     /// Returns whether there was any, which may have made more that is due `now`.
-    async fn collect_between(self: &Arc<Self>, from: u64, now: u64, term: Term) -> Result<bool, StoreError> {
+    async fn collect_between(
+        self: &Arc<Self>,
+        from: u64,
+        now: u64,
+        term: Term,
+    ) -> Result<bool, StoreError> {
         let mut pages = self.pages(keys::garbage_due(from, now), ROWS_PER_ROUND);
         let mut has_found_any = false;
         while let Some(due) = pages.next().await? {
@@ -57,7 +66,9 @@ impl Node {
             for blob in doomed.iter().flat_map(|(_, blobs)| blobs) {
                 match self.blobs.delete(*blob).await {
                     Ok(()) => {}
-                    Err(away) if away.kind() == ErrorKind::NotConnected => return Err(StoreError::away(away)),
+                    Err(away) if away.kind() == ErrorKind::NotConnected => {
+                        return Err(StoreError::away(away));
+                    }
                     // One stuck file must not hold up the rest. The sweep for orphans comes back to it.
                     Err(error) => log_seldom(format_args!("cannot delete content: {error}")),
                 }

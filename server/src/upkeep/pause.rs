@@ -38,8 +38,12 @@ impl Node {
     async fn change_pause(&self, id: Mark, change: Change) -> Result<(), Error> {
         let change = move |txn: &mut Transaction| {
             let mut pauses = txn.get(&keys::pauses())?.unwrap_or_default();
-            if pauses.0.extract_if(.., |(other, _)| *other == id).count() == 0 && change != Change::Begin {
-                return Err(Error::setup("collection went on while this was held up; run it again"));
+            if pauses.0.extract_if(.., |(other, _)| *other == id).count() == 0
+                && change != Change::Begin
+            {
+                return Err(Error::setup(
+                    "collection went on while this was held up; run it again",
+                ));
             }
             if change != Change::End {
                 pauses.0.push((id, now().saturating_add(millis(PAUSE))));

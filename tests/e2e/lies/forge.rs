@@ -11,12 +11,12 @@ use ghostor_proto::*;
 use ghostor_server::internal::{keys, rows};
 
 use crate::support::exchange::{Backend, Exchange, Reply};
-use crate::support::memory::MemoryRecords;
+use crate::support::exposed::ExposedRecords;
 use crate::support::rig::{Rig, new_ledger};
 
 #[derive(Clone)]
 pub struct Forge {
-    pub records: MemoryRecords,
+    pub records: ExposedRecords,
     object: ObjectId,
     identity: Arc<ghostor_server::internal::Identity>,
 }
@@ -96,10 +96,10 @@ impl Forge {
 
 /// A second server with the same keys and, so far, the same records. Its ledger is its own.
 pub async fn twin(rig: &Rig) -> Backend {
-    on_private_ledger(rig, MemoryRecords::holding(rig.backend().records.snapshot())).await
+    on_private_ledger(rig, ExposedRecords::holding(rig.backend().records.snapshot())).await
 }
 
-pub async fn on_private_ledger(rig: &Rig, records: MemoryRecords) -> Backend {
+pub async fn on_private_ledger(rig: &Rig, records: ExposedRecords) -> Backend {
     static LEDGERS: AtomicUsize = AtomicUsize::new(0);
     let folder =
         rig.folder.path().join(format!("ledger-{}", LEDGERS.fetch_add(1, Ordering::SeqCst)));

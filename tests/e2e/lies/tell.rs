@@ -275,7 +275,7 @@ impl Episode<'_> {
             Lie::LeftOutOfMap => {
                 let object = self.alice.put("scan", "x").await.unwrap().stamp().object;
                 let touched = keys::touched(rig.identity.public.id(), forge.epoch(), object);
-                forge.records.rows.lock().unwrap().remove(&touched.bytes);
+                forge.records.remove(touched);
             }
             Lie::UntouchedRewound => {
                 self.bob_writes().await;

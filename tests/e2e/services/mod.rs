@@ -3,6 +3,7 @@
 mod chain;
 mod host;
 mod s3;
+mod stores;
 mod tor;
 
 use std::net::{TcpListener, TcpStream};
@@ -37,6 +38,16 @@ fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
+/// Makes `tls.key` and `tls.crt` for `localhost` in `folder`.
+fn self_signed(folder: &Path) -> (PathBuf, PathBuf) {
+    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
+        -addext subjectAltName=DNS:localhost -addext basicConstraints=critical,CA:FALSE \
+        -keyout tls.key -out tls.crt";
+    std::fs::create_dir_all(folder).unwrap();
+    Ran::of(Command::new("openssl").args(request.split(' ')).current_dir(folder), b"").exits(0);
+    (folder.join("tls.key"), folder.join("tls.crt"))
+}
+
 /// TLS for `localhost`, under a certificate that has signed itself.
 struct TlsFront {
     port: u16,
@@ -46,10 +57,7 @@ struct TlsFront {
 
 impl TlsFront {
     fn before(place: &str, folder: &Path) -> Self {
-        let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
-            -addext subjectAltName=DNS:localhost -addext basicConstraints=critical,CA:FALSE \
-            -keyout tls.key -out tls.crt";
-        Ran::of(Command::new("openssl").args(request.split(' ')).current_dir(folder), b"").exits(0);
+        let (_, certificate) = self_signed(folder);
         let (port, mut socat) = (free_port(), Command::new("socat"));
         socat.arg(format!(
             "OPENSSL-LISTEN:{port},bind=127.0.0.1,fork,verify=0,key=tls.key,cert=tls.crt"
@@ -57,6 +65,6 @@ impl TlsFront {
         socat.arg(format!("TCP:{place}")).current_dir(folder).stderr(std::process::Stdio::null());
         let process = Running(socat.spawn().unwrap());
         eventually(|| TcpStream::connect(("127.0.0.1", port)).is_ok());
-        Self { port, certificate: folder.join("tls.crt"), _process: process }
+        Self { port, certificate, _process: process }
     }
 }

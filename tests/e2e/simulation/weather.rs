@@ -10,7 +10,6 @@ use rand::{RngExt, SeedableRng};
 
 use super::Tally;
 use crate::support::exchange::{Exchange, Reply};
-use crate::support::memory::MemoryRecords;
 use crate::support::rig::Rig;
 
 pub struct Weather {
@@ -115,7 +114,7 @@ impl Weather {
         let records = rig.backend().records;
         if records.has_failed.load(SeqCst) {
             self.count("server crashes");
-            rig.restart_on(MemoryRecords { rows: records.rows, ..MemoryRecords::default() }).await;
+            rig.restart_on(records.with_a_new_fuse()).await;
         }
     }
 }

@@ -15,14 +15,14 @@ use ghostor_proto::{Format, Rejection};
 use ghostor_server::internal::Node;
 use tower::ServiceExt;
 
-use super::memory::MemoryRecords;
+use super::exposed::ExposedRecords;
 use super::rig::Rig;
 
 /// A server without its front.
 #[derive(Clone)]
 pub struct Backend {
     pub node: Arc<Node>,
-    pub records: MemoryRecords,
+    pub records: ExposedRecords,
     pub router: Router,
 }
 

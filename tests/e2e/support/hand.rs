@@ -134,6 +134,13 @@ impl Hand {
         Self { server, connection, challenge: None, wallet: vec![] }
     }
 
+    /// On a direct connection of its own.
+    pub fn another(&self) -> Self {
+        let endpoint = self.connection.endpoint().clone();
+        let connection = Connection::new(Arc::new(Direct::default()), endpoint, None);
+        Self { server: self.server.clone(), connection, challenge: None, wallet: vec![] }
+    }
+
     /// Sends exactly this work. A lost reply comes back as `Unavailable`.
     pub async fn send<C: Call>(
         &mut self,
@@ -181,14 +188,26 @@ impl Hand {
         self.enter(&Draft::new(view, key, Operation::Prepare)).await.unwrap().head()
     }
 
+    /// Offers `token` for an object that nobody has used.
+    pub fn spending(&self, token: &Token) -> Reserve {
+        Reserve {
+            object: self.owner(&Seed::generate(), "any").object(),
+            tokens: vec![token.clone()],
+        }
+    }
+
     pub async fn token(&mut self) -> Token {
+        self.try_token().await.unwrap()
+    }
+
+    pub async fn try_token(&mut self) -> Answer<Token> {
         if self.wallet.is_empty() {
             let key = TokenKey::of(&self.server).unwrap();
             let purchase = key.blind().unwrap();
             let call = IssueTokens { payment: Payment::Work, blinded: purchase.blinded() };
-            self.wallet = key.finish(&purchase, &self.call(&call, &[]).await.unwrap().0).unwrap();
+            self.wallet = key.finish(&purchase, &self.call(&call, &[]).await?.0).unwrap();
         }
-        self.wallet.pop().unwrap()
+        Ok(self.wallet.pop().unwrap())
     }
 
     pub fn owner(&self, seed: &Seed, name: &str) -> OwnerKeys {

@@ -1,72 +1,44 @@
-//! Records and blobs in memory, so that a test can copy, edit and rewind a server's state.
+//! Records and blobs in memory.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use ghostor_proto::Format;
-use ghostor_server::internal::{Batch, BlobId, Blobs, Key, Records, Row, StoreError};
+use ghostor_server::internal::{Batch, BlobId, Blobs, Records, Row, StoreError};
 
 pub type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
-#[derive(Clone, Default)]
-pub struct MemoryRecords {
-    pub rows: Arc<Mutex<Rows>>,
-    /// After this many more commits, one fails: with `true`, having been stored all the same.
-    pub fuse: Arc<Mutex<Option<(u32, bool)>>>,
-    pub has_failed: Arc<AtomicBool>,
-}
-
-impl MemoryRecords {
-    pub fn snapshot(&self) -> Rows {
-        self.rows.lock().unwrap().clone()
-    }
-
-    pub fn holding(rows: Rows) -> Self {
-        Self { rows: Arc::new(rows.into()), ..Self::default() }
-    }
-
-    pub fn row<T: Format>(&self, key: &Key<T>) -> Option<T> {
-        self.rows.lock().unwrap().get(&key.bytes).map(|bytes| T::decode(bytes).unwrap())
-    }
-
-    pub fn set<T: Format>(&self, key: Key<T>, value: &T) {
-        self.rows.lock().unwrap().insert(key.bytes, value.encode());
-    }
-}
+#[derive(Default)]
+pub struct MemoryRecords(Mutex<Rows>);
 
 impl Records for MemoryRecords {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
-        Ok(self.rows.lock().unwrap().get(key).cloned())
+        Ok(self.0.lock().unwrap().get(key).cloned())
     }
 
     fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Row>, StoreError> {
-        let rows = self.rows.lock().unwrap();
+        let rows = self.0.lock().unwrap();
         Ok(rows.range(range).take(limit).map(|(key, value)| (key.clone(), value.clone())).collect())
     }
 
     fn commit(&self, batch: Batch) -> Result<(), StoreError> {
-        let mut fuse = self.fuse.lock().unwrap();
-        let blown = fuse.take_if(|(commits, _)| *commits == 0);
-        fuse.iter_mut().for_each(|(commits, _)| *commits -= 1);
-        let mut rows = self.rows.lock().unwrap();
-        for (key, value) in batch.into_iter().filter(|_| blown.is_none_or(|(_, stored)| stored)) {
+        let mut rows = self.0.lock().unwrap();
+        for (key, value) in batch {
             match value {
                 Some(value) => rows.insert(key, value),
                 None => rows.remove(&key),
             };
         }
-        self.has_failed.fetch_or(blown.is_some(), Ordering::SeqCst);
-        blown.map_or(Ok(()), |_| Err(StoreError::new("the power failed")))
+        Ok(())
     }
 }
 
 #[derive(Default)]
-pub struct MemoryBlobs(pub Mutex<HashMap<BlobId, Bytes>>);
+pub struct MemoryBlobs(Mutex<HashMap<BlobId, Bytes>>);
 
 #[async_trait]
 impl Blobs for MemoryBlobs {
@@ -79,7 +51,7 @@ impl Blobs for MemoryBlobs {
         Ok(self.0.lock().unwrap().get(&blob).ok_or(io::ErrorKind::NotFound)?.slice(range))
     }
 
-    async fn list(&self, shard: u8, _: std::time::Duration) -> io::Result<Vec<BlobId>> {
+    async fn list(&self, shard: u8, _: Duration) -> io::Result<Vec<BlobId>> {
         Ok(self.0.lock().unwrap().keys().copied().filter(|blob| blob.0[0] == shard).collect())
     }
 

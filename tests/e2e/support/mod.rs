@@ -1,10 +1,13 @@
 //! Three ways to reach a server: as processes, through a rig that can meddle, and by hand.
 
 pub mod exchange;
+pub mod exposed;
 pub mod hand;
 pub mod memory;
 pub mod process;
+pub mod register;
 pub mod rig;
+pub mod stores;
 pub mod tap;
 pub mod world;
 

@@ -3,14 +3,21 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use ghostor_sdk::Address;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::stores;
+
 pub const EASY_WORK: &str = "work_bits = 4\ntoken_work_bits = 8\n";
+
+/// In a data folder, names the records that a test has given it.
+const RECORDS_FILE: &str = "records-for-the-test";
 
 pub const NO_TOR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/support/no-tor.toml");
 
@@ -101,10 +108,13 @@ impl Running {
         after.split_whitespace().next().unwrap().parse::<u64>().unwrap() << 10
     }
 
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
     /// Sends SIGTERM, and returns the exit code.
     pub fn terminate(mut self) -> Option<i32> {
-        let kill = format!("kill -TERM {}", self.0.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        self.signal(Signal::TERM);
         self.0.wait().unwrap().code()
     }
 }
@@ -127,6 +137,11 @@ pub struct Cluster {
 impl Cluster {
     pub fn start() -> Self {
         Self::with_settings("")
+    }
+
+    /// With its records and content in its data folder, wherever those of other tests are.
+    pub fn embedded(settings: &str) -> Self {
+        Self::with_settings(&format!("records = 'fjall'\n{settings}"))
     }
 
     pub fn with_settings(settings: &str) -> Self {
@@ -185,6 +200,10 @@ impl Cluster {
     pub fn copy_data(&mut self, to: &str) {
         self.stop();
         super::copy_folder(&self.path("data"), &self.path(to));
+        let file = self.path(to).join(RECORDS_FILE);
+        if let Ok(shared) = std::fs::read_to_string(&file) {
+            std::fs::write(file, stores::copy_of_records(&shared)).unwrap();
+        }
         self.restart();
     }
 
@@ -244,12 +263,28 @@ pub fn start_server(
     let mut command = ghostor();
     command.args(["server", "run", "--listen", listen, "--data"]).arg(folder.join(data));
     command.arg("--config").arg(folder.join("server.toml"));
+    if stores::are_the_default() {
+        put_on_stores(&mut command, folder, &folder.join(data));
+    }
     command.args(ledger.iter().flat_map(|url| ["--ledger", url]));
     command.envs(private_tor().map(|config| ("GHOSTOR_SERVER_TOR_CONFIG", config)));
     let (server, printed) = Running::start(&mut command, &folder.join(format!("{data}.log")))?;
     let written = std::fs::read_to_string(folder.join(data).join("address")).unwrap();
     assert_eq!(written.trim(), printed);
     Ok((server, printed.parse().unwrap()))
+}
+
+/// Leaves a server alone that has stores of its own, or whose settings name some.
+fn put_on_stores(command: &mut Command, folder: &Path, data: &Path) {
+    let settings = std::fs::read_to_string(folder.join("server.toml")).unwrap();
+    if !data.exists() && !settings.contains("records =") {
+        std::fs::DirBuilder::new().mode(0o700).create(data).unwrap();
+        std::fs::write(data.join(RECORDS_FILE), stores::new_records()).unwrap();
+        command.args(["--blobs", &stores::new_prefix()]);
+    }
+    if let Ok(records) = std::fs::read_to_string(data.join(RECORDS_FILE)) {
+        command.args(["--records", &records]).env("GHOSTOR_SERVER_TAKEOVER", "1s");
+    }
 }
 
 pub struct Person {

@@ -24,8 +24,8 @@ use tempfile::TempDir;
 use tokio::sync::watch;
 
 use super::exchange::{Backend, Exchange, Reply};
+use super::exposed::{CountedBlobs, ExposedRecords};
 use super::hand::Hand;
-use super::memory::{MemoryBlobs, MemoryRecords};
 
 const TOKEN_BYTES: u64 = 8 << 20;
 
@@ -57,7 +57,7 @@ type Hook = Arc<dyn Fn(Exchange) -> BoxFuture<'static, Reply> + Send + Sync>;
 pub struct Rig {
     pub identity: Arc<Identity>,
     pub ledger: MockLedger,
-    pub blobs: Arc<MemoryBlobs>,
+    pub blobs: Arc<CountedBlobs>,
     settings: Settings,
     backend: Mutex<Option<Backend>>,
     /// The network between the clients and the server.
@@ -91,7 +91,7 @@ impl Rig {
         let folder = scratch_folder();
         let rig = Arc::new(Self {
             ledger: new_ledger(&folder.path().join("ledger")),
-            blobs: Arc::default(),
+            blobs: CountedBlobs::empty().into(),
             backend: Mutex::default(),
             hook: Mutex::default(),
             lie: Mutex::default(),
@@ -102,11 +102,12 @@ impl Rig {
             over_sockets,
             folder,
         });
-        rig.restart_on(MemoryRecords::default()).await;
+        rig.restart_on(ExposedRecords::holding([].into())).await;
         rig
     }
 
-    pub async fn backend_on(&self, records: MemoryRecords, ledger: Arc<dyn Ledger>) -> Backend {
+    pub async fn backend_on(&self, records: ExposedRecords, ledger: Arc<dyn Ledger>) -> Backend {
+        records.depose_the_keeper();
         let node = Node::open(Parts {
             identity: self.identity.clone(),
             settings: self.settings.clone(),
@@ -119,7 +120,7 @@ impl Rig {
         Backend { router: router(node.clone()), node, records }
     }
 
-    pub async fn restart_on(&self, records: MemoryRecords) {
+    pub async fn restart_on(&self, records: ExposedRecords) {
         self.install(self.backend_on(records, Arc::new(self.ledger.clone())).await);
     }
 

@@ -82,7 +82,8 @@ fn verdict(row: &Row) -> Result<Verdict, Trouble> {
     let stamps: Option<Vec<i64>> = row.try_get(2)?;
     let values: Option<Vec<Option<&[u8]>>> = row.try_get(3)?;
     let rows = stamps.into_iter().flatten().zip(values.into_iter().flatten());
-    let rows = rows.map(|(stamp, value)| Stamped { stamp: Stamp(stamp), value: value.map(Into::into) });
+    let rows =
+        rows.map(|(stamp, value)| Stamped { stamp: Stamp(stamp), value: value.map(Into::into) });
     let corrections = Some(keys.into_iter().flatten().zip(rows).collect());
     Ok(Verdict { refused: positions(row.try_get(0)?), corrections })
 }

@@ -92,7 +92,10 @@ impl SharedRecords for Postgres {
     }
 
     fn traffic(&self) -> Traffic {
-        Traffic { round_trips: self.pool.round_trips(), commits: self.commits.load(Ordering::Relaxed) }
+        Traffic {
+            round_trips: self.pool.round_trips(),
+            commits: self.commits.load(Ordering::Relaxed),
+        }
     }
 }
 
@@ -101,8 +104,10 @@ async fn scan(
     range: &Range<Vec<u8>>,
     limit: usize,
 ) -> Result<Vec<Row>, Trouble> {
-    let query = "SELECT key, value FROM ghostor_rows WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
-    let (query, limit) = (connection.prepare_cached(query).await?, limit.try_into().unwrap_or(i64::MAX));
+    let query =
+        "SELECT key, value FROM ghostor_rows WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
+    let (query, limit) =
+        (connection.prepare_cached(query).await?, limit.try_into().unwrap_or(i64::MAX));
     let rows = connection.query(&query, &[&range.start, &range.end, &limit]).await?;
     rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
 }

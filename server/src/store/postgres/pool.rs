@@ -52,13 +52,16 @@ impl Pool {
         let unusable = |why: &str| StoreError::new(format_args!("bad PostgreSQL URL: {why}"));
         let destination = Destination::parse(url).map_err(unusable)?;
         let (name, tls) = (destination.name(), destination.tls().map_err(|why| unusable(&why))?);
-        let pool = deadpool_postgres::Pool::builder(Manager::new(destination.config.clone(), tls.clone()));
+        let pool =
+            deadpool_postgres::Pool::builder(Manager::new(destination.config.clone(), tls.clone()));
         Ok(Self {
             name,
             config: destination.config,
             tls,
             connections: pool.max_size(READERS).build().map_err(StoreError::new)?,
-            runtime: Some(Builder::new_current_thread().enable_all().build().map_err(StoreError::new)?),
+            runtime: Some(
+                Builder::new_current_thread().enable_all().build().map_err(StoreError::new)?,
+            ),
             round_trips: AtomicU64::new(0),
         })
     }
@@ -70,7 +73,10 @@ impl Pool {
         self.wait_long(async { tokio::time::timeout(TIMEOUT, work).await.map_err(silent)? })
     }
 
-    pub fn wait_long<T>(&self, work: impl Future<Output = Result<T, Trouble>>) -> Result<T, Trouble> {
+    pub fn wait_long<T>(
+        &self,
+        work: impl Future<Output = Result<T, Trouble>>,
+    ) -> Result<T, Trouble> {
         self.runtime.as_ref().ok_or_else(|| Trouble("it is closed".into()))?.block_on(work)
     }
 
@@ -112,7 +118,7 @@ impl Drop for Pool {
     /// A runtime that is simply dropped would panic inside another.
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
- runtime.shutdown_background();
-}
+            runtime.shutdown_background();
+        }
     }
 }

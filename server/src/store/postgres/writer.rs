@@ -14,8 +14,7 @@ use crate::store::shared::{Proposal, Stamp, Verdict};
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 /// This waits for a commit that is under way, and stops one that has yet to arrive. Being a commit
 /// itself, it returns only once all before it are on disk, and on any synchronous standby.
-const LOOK_UP: &str =
-    "UPDATE ghostor_writers SET turn = greatest(turn, $2) WHERE id = $1 RETURNING committed, refused";
+const LOOK_UP: &str = "UPDATE ghostor_writers SET turn = greatest(turn, $2) WHERE id = $1 RETURNING committed, refused";
 
 pub struct Writer {
     id: i64,
@@ -41,7 +40,11 @@ impl Writer {
     }
 
     /// Also returns whether anything was written.
-    pub fn exchange(&mut self, pool: &Pool, proposal: &Proposal) -> Result<(Verdict, bool), StoreError> {
+    pub fn exchange(
+        &mut self,
+        pool: &Pool,
+        proposal: &Proposal,
+    ) -> Result<(Verdict, bool), StoreError> {
         let mut tries = 0..1;
         loop {
             let connection = match self.connection.take() {
@@ -49,7 +52,8 @@ impl Writer {
                 None => self.reconnect(pool)?.0,
             };
             self.turn += 1;
-            let trouble = match pool.wait(exchange::call(&connection, self.id, self.turn, proposal)) {
+            let trouble = match pool.wait(exchange::call(&connection, self.id, self.turn, proposal))
+            {
                 Ok(verdict) => {
                     let mut units = proposal.units.iter().enumerate();
                     if units.any(|(at, u)| !u.writes.is_empty() && !verdict.refused.contains(&at)) {
@@ -77,7 +81,8 @@ impl Writer {
 
     /// Settles every turn so far. Also returns the units that the last commit refused.
     fn reconnect(&mut self, pool: &Pool) -> Result<(ClientWrapper, Vec<usize>), StoreError> {
-        let recent = self.failed_to_connect.as_ref().filter(|(at, _)| at.elapsed() < RECONNECT_PAUSE);
+        let recent =
+            self.failed_to_connect.as_ref().filter(|(at, _)| at.elapsed() < RECONNECT_PAUSE);
         if let Some(error) = self.stopped.as_ref().or(recent.map(|(_, error)| error)) {
             return Err(error.clone());
         }
@@ -98,7 +103,10 @@ impl Writer {
                  server, or the database was put back to an earlier state"
             }
         };
-        Err(self.stopped.insert(StoreError::new(format_args!("{why}; this process signs nothing more"))).clone())
+        Err(self
+            .stopped
+            .insert(StoreError::new(format_args!("{why}; this process signs nothing more")))
+            .clone())
     }
 
     fn look_up(&self, pool: &Pool) -> Result<(ClientWrapper, Option<LastCommit>), Trouble> {

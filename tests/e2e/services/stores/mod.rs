@@ -1,0 +1,10 @@
+//! Servers on PostgreSQL and on Ceph's S3 gateway.
+
+mod chaos;
+mod conformance;
+mod database;
+mod fleet;
+mod moving;
+mod outages;
+mod setup;
+mod sharing;

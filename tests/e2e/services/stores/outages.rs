@@ -1,0 +1,169 @@
+//! A database or an object store that goes away, loses an answer, or comes back with less.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use ghostor_proto::Rejection;
+use ghostor_sdk::{Error, Options, User};
+use ghostor_server::internal::shared::{Proposal, Stamp, Stamped, Unit};
+
+use super::database::Database;
+use super::fleet::on_stores;
+use crate::assert_matches;
+use crate::services::shell;
+use crate::support::process::{Cluster, confirm_proof, text};
+use crate::support::stores::{connect, new_prefix, new_records};
+use crate::support::tap::listen;
+use crate::support::{eventually, noise};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    Down,
+    /// What is sent next is kept back, and its sender is cut off.
+    HoldsARequest,
+    LosesAReply,
+}
+
+/// Stands before a service on loopback.
+struct FaultyLine {
+    place: String,
+    fault: Arc<Mutex<Option<Fault>>>,
+    held: Arc<Mutex<Option<(Vec<u8>, TcpStream)>>>,
+}
+
+impl FaultyLine {
+    fn before(port: u16) -> Self {
+        let (fault, held) = (Arc::<Mutex<Option<Fault>>>::default(), Arc::<Mutex<_>>::default());
+        let shared = (fault.clone(), held.clone());
+        let place = listen(move |client| {
+            let service = TcpStream::connect(("127.0.0.1", port)).unwrap();
+            let upward =
+                (client.try_clone().unwrap(), service.try_clone().unwrap(), Fault::HoldsARequest);
+            for (mut from, mut to, once) in [upward, (service, client, Fault::LosesAReply)] {
+                let (fault, held) = shared.clone();
+                std::thread::spawn(move || {
+                    let mut buffer = vec![0; 1 << 16];
+                    while let Ok(count @ 1..) = from.read(&mut buffer) {
+                        let mut fault = fault.lock().unwrap();
+                        match fault.take_if(|fault| *fault == once).or(*fault) {
+                            Some(Fault::HoldsARequest) if once == Fault::HoldsARequest => {
+                                *held.lock().unwrap() = Some((buffer[..count].to_vec(), to));
+                                return drop(from.shutdown(Shutdown::Both));
+                            }
+                            Some(now) if now == once || now == Fault::Down => break,
+                            _ => drop(fault),
+                        }
+                        let _ = to.write_all(&buffer[..count]);
+                    }
+                    let _ = to.shutdown(Shutdown::Both);
+                });
+            }
+        });
+        Self { place, fault, held }
+    }
+
+    fn set(&self, fault: Option<Fault>) {
+        *self.fault.lock().unwrap() = fault;
+    }
+}
+
+async fn impatient(cluster: &Cluster, home: &str) -> User {
+    User::open_with(cluster.path(home), Options::default().patience(Duration::ZERO)).await.unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and Ceph"]
+async fn while_a_store_is_away_nothing_is_signed_and_then_service_resumes() {
+    let (database, bucket) = (FaultyLine::before(5432), FaultyLine::before(7480));
+    let records = new_records().replace("127.0.0.1:5432", &database.place);
+    let cluster = Cluster::with_settings(&on_stores(
+        &records,
+        &new_prefix().replace("127.0.0.1:7480", &bucket.place),
+    ));
+    let alice = cluster.person("alice");
+    let user = impatient(&cluster, "alice").await;
+    for (line, named) in [(&database, "PostgreSQL at"), (&bucket, "the S3 bucket")] {
+        alice.put("scan", noise(100_000));
+        line.set(Some(Fault::Down));
+        eventually(|| cluster.admin("status", "data", &[]).text().contains(named));
+        assert_matches!(user.get("scan").await, Err(Error::Rejected(Rejection::StorageAway)));
+        let calls =
+            || cluster.admin("status", "data", &["--json"]).json()["calls"].as_u64().unwrap();
+        let before = calls();
+
+        // A client with the usual patience only has to wait.
+        std::thread::scope(|scope| {
+            scope.spawn(|| alice.put("scan", noise(200_000)));
+            eventually(|| calls() > before + 6);
+            line.set(None);
+        });
+        assert!(user.get("scan").await.unwrap().bytes == noise(200_000));
+    }
+    cluster.close_epoch();
+    alice.ok(&["verify"]);
+    let reads = alice.ok(&["log", "scan"]).to_lowercase().matches("get").count();
+    assert_eq!(reads, 2, "a read that was turned away has an entry");
+    assert!(!cluster.log().contains("sesame") && !cluster.log().contains("barley"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_commit_whose_outcome_is_unknown_is_looked_up() {
+    let line = FaultyLine::before(5432);
+    let records = connect(&new_records().replace("127.0.0.1:5432", &line.place));
+    records.commit([(b"taken".to_vec(), Some(vec![]))].into()).unwrap();
+    let create = |key: &[u8]| Unit {
+        reads: [(key.to_vec(), Stamped::default())].into(),
+        writes: [(key.to_vec(), Some(vec![1]))].into(),
+    };
+    let exchange = |fault, key: &[u8]| {
+        records.commit([(b"prepares the statement".to_vec(), None)].into()).unwrap();
+        line.set(Some(fault));
+        let units = vec![create(b"taken"), create(key)];
+        records.shared().unwrap().exchange(&Proposal { stamp: Stamp::generate(), units }).unwrap()
+    };
+    // Sent again, the second unit would find its own row and be refused.
+    let verdict = exchange(Fault::LosesAReply, b"first");
+    assert!(verdict.refused == [0] && verdict.corrections.is_none());
+    assert!(records.get(b"first").unwrap().is_some());
+
+    // One that was given up on must not commit when it arrives after all.
+    assert_eq!(exchange(Fault::HoldsARequest, b"second").refused, [0]);
+    records.commit([(b"second".to_vec(), None)].into()).unwrap();
+    let (late, mut connection) = line.held.lock().unwrap().take().unwrap();
+    connection.write_all(&late).unwrap();
+    eventually(|| connection.write_all(&[]).is_err());
+    assert!(records.get(b"second").unwrap().is_none());
+}
+
+/// A copy of the database's files stands in for a replica that lags.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and Ceph"]
+async fn failing_over_to_a_lagging_replica_stops_a_running_server_and_is_provable_against_a_new_one()
+ {
+    let mut database = Database::new();
+    let mut cluster = Cluster::with_settings(&on_stores(&database.url(), &new_prefix()));
+    let (alice, data, replica) =
+        (cluster.person("alice"), database.path("data"), database.path("replica"));
+    let (data, replica) = (text(&data), text(&replica));
+    alice.put("chart", "replicated");
+    database.crash();
+    shell(&format!("cp -a {data} {replica}"));
+    database.start(&[]);
+    alice.put("chart", "acknowledged");
+    database.crash();
+    shell(&format!("rm -r {data}; mv {replica} {data}"));
+    database.start(&[]);
+
+    eventually(|| cluster.admin("status", "data", &[]).text().contains("has lost a commit"));
+    let user = impatient(&cluster, "alice").await;
+    assert_matches!(user.get("chart").await, Err(Error::Rejected(Rejection::Unavailable(_))));
+
+    cluster.restart();
+    cluster.close_epoch();
+    let report = alice.run(&["verify", "--json"]).exits(3).json();
+    let proof = report["alarms"][0]["proof"].as_str().unwrap();
+    assert_eq!(confirm_proof(proof.as_ref(), cluster.address.server), "dropped");
+}
