@@ -105,3 +105,26 @@ fn a_server_does_not_start_on_stores_that_it_has_left_or_never_had() {
     std::fs::remove_file(cluster.path("forgetful/storage")).unwrap();
     assert!(refusal("forgetful", "").contains("not this folder's records"));
 }
+
+#[test]
+fn what_a_failed_copy_left_never_passes_for_the_servers_store() {
+    let mut cluster = Cluster::embedded("");
+    cluster.person("alice").put("chart", noise(100_000));
+    cluster.stop();
+    let [abandoned, second] =
+        ["abandoned", "second"].map(|name| format!("file://{}", text(&cluster.path(name))));
+    // Reading a folder fails, and not as a lost file would.
+    let (file, aside) =
+        (files_under(&cluster.path("data/content")).remove(0), cluster.path("aside"));
+    std::fs::rename(&file, &aside).unwrap();
+    std::fs::create_dir(&file).unwrap();
+    for _ in 0..2 {
+        cluster.admin("copy", "data", &["--blobs", &abandoned]).fails_with("directory");
+    }
+    std::fs::remove_dir(&file).unwrap();
+    std::fs::rename(aside, file).unwrap();
+    cluster.admin("copy", "data", &["--blobs", &second]).exits(0);
+    cluster
+        .admin("copy", "data", &["--records", "sled", "--blobs", &abandoned])
+        .fails_with("not empty");
+}

@@ -51,7 +51,10 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
     }
     let folder = folder::open_existing(data, settings).await?;
     let node = Node::as_it_is(folder.parts).await?;
-    let compared = node.first_unpublished().await;
+    let compared = match node.require_no_rollback().await {
+        Ok(()) => node.first_unpublished().await,
+        Err(error) => Err(error.into()),
+    };
     let (sealed, ledger) = (node.epochs.sealed(), node.identity.public.descriptor().ledger);
     node.close().await;
     found.push(format!("the records open, and reach epoch {sealed}"));

@@ -2,6 +2,7 @@
 //! an object's current state stands still, and that is read in one transaction.
 
 use std::collections::HashMap;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -74,6 +75,14 @@ pub fn run(node: &Arc<Node>, _: &Path, outbox: &Outbox) -> Result<(), Error> {
 impl Scrub<'_> {
     fn report(&self, object: Option<ObjectId>, checked: Result<()>) -> Result<(), Error> {
         let Err(problem) = checked else { return Ok(()) };
+        // A store that is away says nothing about what it holds.
+        let is_away = problem.downcast_ref().is_some_and(StoreError::is_away)
+            || problem
+                .downcast_ref()
+                .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::NotConnected);
+        if is_away {
+            return Err(Error::setup(problem.root_cause().to_string()));
+        }
         self.outbox.send(Reply::Damage(Damage::new(object, format!("{problem:#}"))))
     }
 

@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use ghostor_io::blocking;
 use ghostor_proto::map::Map;
 use ghostor_proto::{Epoch, Hash, Rejection};
 use tokio::sync::{Mutex, watch};
@@ -124,6 +125,7 @@ impl Node {
             return Ok(());
         }
         if self.store.is_shared() {
+            self.require_no_rollback().await?;
             self.beat().await?;
         }
         // Before sealing: a store that is behind its ledger must not sign a rival checkpoint.
@@ -144,6 +146,14 @@ impl Node {
             // A term would not last through that, since no beats go out yet.
             _ => Ok(()),
         }
+    }
+
+    pub(crate) async fn require_no_rollback(self: &Arc<Self>) -> Result<(), StoreError> {
+        let node = self.clone();
+        blocking(move || {
+            node.store.records().shared().map_or(Ok(()), |records| records.require_no_rollback())
+        })
+        .await
     }
 
     /// A chain takes one checkpoint a block, and serving does not wait for a backlog of them.
@@ -170,7 +180,7 @@ impl Node {
         Ok(floor..=calendar.sealed)
     }
 
-    /// Takes its turn, so every job that this process was given before it has ended.
+    /// Takes its turn, so on records of its own, every job before it has ended.
     pub(crate) async fn calendar(&self) -> Result<Calendar, StoreError> {
         self.store.transact(|txn| txn.require(&keys::calendar())).await
     }

@@ -65,7 +65,7 @@ impl Node {
     }
 
     /// After a crash or a takeover this runs again from the start and writes the same rows. Only the
-    /// checkpoint would differ, in its time, and the term keeps a second one from being stored.
+    /// checkpoint would differ, in its time, and a second one is never stored.
     async fn seal(self: &Arc<Self>, epoch: Epoch, term: Term) -> Result<(), StoreError> {
         let before = keys::sealed(Epoch(epoch.0 - 1));
         let previous = self.store.transact(move |txn| txn.require(&before)).await?;
@@ -88,8 +88,11 @@ impl Node {
         let record = move |txn: &mut Transaction| {
             term.require(txn)?;
             let calendar = txn.require(&keys::calendar())?;
-            txn.put(keys::sealed(epoch), &sealed);
-            txn.put(keys::calendar(), &Calendar { sealed: epoch, ..calendar });
+            // An earlier try, whose caller gave up, may have got there first.
+            if calendar.sealed.next() == epoch {
+                txn.put(keys::sealed(epoch), &sealed);
+                txn.put(keys::calendar(), &Calendar { sealed: epoch, ..calendar });
+            }
             Ok::<_, StoreError>(())
         };
         self.store.transact(record).await?;

@@ -38,14 +38,18 @@ pub async fn copy(
     let (site, _lock) = folder::lock_existing(data)?;
     let source = site.open(&Settings::default()).await?;
     let mut from = adopt(site, &source).await?;
-    let next = *from.next_mark.get_or_insert_with(Mark::generate);
+    let seed = *from.next_mark.get_or_insert_with(Mark::generate);
     from.save(data)?;
     let mut to = from.with(records.as_ref(), blobs.as_ref());
+    let next = NextMarks {
+        records: seed.of(&to.records()),
+        content: seed.of(&to.blobs().unwrap_or("".into())),
+    };
     let target = Target::find(site, &from, &to, next).await?;
 
     let (shared_mark, own_mark) = (from.records_mark, Mark::generate());
     remark(site, &source, &mut from, own_mark).await?;
-    let survey = match fill(&source, &target, [own_mark, next], progress).await {
+    let survey = match fill(&source, &target, own_mark, next, progress).await {
         Ok(survey) => survey,
         Err(error) => {
             // The other folders of this server can then start as they are.
@@ -53,9 +57,9 @@ pub async fn copy(
             return Err(error);
         }
     };
-    (to.records_mark, to.next_mark) = (next, None);
+    (to.records_mark, to.next_mark) = (next.records, None);
     if target.blobs.is_some() {
-        to.content_mark = next;
+        to.content_mark = next.content;
     }
     site.note_own_content(&mut to)?;
     to.save(data)?;
@@ -87,6 +91,14 @@ async fn remark(
     marks::replace(&stores.records, new, vec![new]).await
 }
 
+/// Each depends on its store's URL. So a copy can go on where one failed, but what a failed copy
+/// left never passes for the store that a later one filled.
+#[derive(Clone, Copy)]
+struct NextMarks {
+    records: Mark,
+    content: Mark,
+}
+
 /// The stores that are not the server's already.
 struct Target {
     records: Option<Arc<dyn Records>>,
@@ -98,12 +110,12 @@ impl Target {
         site: Site<'_>,
         from: &Placement,
         to: &Placement,
-        next: Mark,
+        next: NextMarks,
     ) -> Result<Self, Error> {
         let mut target = Self { records: None, blobs: None };
         let blobs = site.open_blobs(to)?.0;
         if marks::of_content(&*blobs).await? != Some(from.content_mark) {
-            marks::require_free_content(&*blobs, next).await?;
+            marks::require_free_content(&*blobs, next.content).await?;
             target.blobs = Some(blobs);
         }
         let is_open_already = matches!(
@@ -113,7 +125,7 @@ impl Target {
         if !is_open_already {
             let records = site.open_records(to).await?;
             if !marks::of_records(&records).await?.contains(&from.records_mark) {
-                marks::require_free_records(&records, next).await?;
+                marks::require_free_records(&records, next.records).await?;
                 target.records = Some(records);
             }
         }
@@ -127,20 +139,21 @@ impl Target {
 async fn fill(
     source: &Stores,
     target: &Target,
-    [own_mark, next]: [Mark; 2],
+    own_mark: Mark,
+    next: NextMarks,
     mut progress: impl FnMut(&Survey),
 ) -> Result<Survey, Error> {
     let records = source.records.clone();
     blocking(move || records.shared().map_or(Ok(()), |shared| shared.evict_others())).await?;
     match &target.records {
         Some(records) => {
-            marks::replace(records, next, vec![next]).await?;
+            marks::replace(records, next.records, vec![next.records]).await?;
             clear(records).await?;
         }
-        None => marks::replace(&source.records, own_mark, vec![own_mark, next]).await?,
+        None => marks::replace(&source.records, own_mark, vec![own_mark, next.records]).await?,
     }
     if let Some(blobs) = &target.blobs {
-        marks::mark_content(&**blobs, next).await?;
+        marks::mark_content(&**blobs, next.content).await?;
     }
     let (mut survey, mut pages) = (Survey::default(), Pages::of(&source.records));
     while let Some(page) = pages.next().await? {

@@ -7,6 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::files;
+use ghostor_proto::Hash;
 use ghostor_proto::crypto::random;
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
@@ -24,7 +25,7 @@ pub struct Placement {
     pub records_mark: Mark,
     #[zeroize(skip)]
     pub content_mark: Mark,
-    /// What the stores of an unfinished copy are marked with.
+    /// What the marks of an unfinished copy are made from.
     #[zeroize(skip)]
     pub next_mark: Option<Mark>,
     /// Which folder on which disk the data folder's own content was in, when this was written.
@@ -75,6 +76,11 @@ impl Placement {
 impl Mark {
     pub fn generate() -> Self {
         Self(random())
+    }
+
+    pub fn of(self, store: &StoreUrl) -> Self {
+        let Hash(hash) = Hash::of("store-mark", &[&self.0, store.expose().as_bytes()]);
+        Self(std::array::from_fn(|at| hash[at]))
     }
 }
 

@@ -36,6 +36,10 @@ impl StoreError {
         Self { cause: cause.to_string(), kind: Kind::Unconfirmed }
     }
 
+    pub fn is_away(&self) -> bool {
+        matches!(self.kind, Kind::Away)
+    }
+
     /// For the errors of [`crate::blobs::Blobs`].
     pub fn of_content(error: io::Error) -> Self {
         if error.kind() == io::ErrorKind::NotConnected {

@@ -90,6 +90,12 @@ pub fn read_after(key: &[u8]) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
     tables.iter().map(move |[wanted, like]| (prefix(wanted), prefix(like)))
 }
 
+/// Whether this is the calendar, the floor of history or the keeper's beat, which whole classes of
+/// jobs read.
+pub fn is_read_by_many(key: &[u8]) -> bool {
+    matches!(key, b"c" | b"f" | b"K")
+}
+
 /// Whether a row is about the processes on these records or where they are, and so stays behind
 /// when they are copied.
 pub fn stays_behind(key: &[u8]) -> bool {

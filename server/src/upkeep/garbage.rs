@@ -1,7 +1,8 @@
 //! Clears away replaced content after its grace period, and abandoned uploads.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::pause::require_leave;
 use crate::blobs::BlobId;
@@ -13,6 +14,9 @@ use crate::store::rows::{Content, Garbage, Part};
 use crate::store::{Key, StoreError, Transaction, keys};
 
 const ROWS_PER_ROUND: usize = 64;
+/// Garbage leads to further garbage twice at most. Under load no pass ever finds none.
+const MOST_PASSES: usize = 3;
+const DELETIONS_AT_ONCE: usize = 8;
 
 /// Blobs to delete, and the row to delete after them.
 type Doomed = (Key<Garbage>, Vec<BlobId>);
@@ -31,7 +35,7 @@ impl Node {
         mut from: u64,
         term: Term,
     ) -> Result<u64, StoreError> {
-        loop {
+        for _ in 0..MOST_PASSES {
             // Read in turn, so that every job which has seen an earlier time is committed.
             let now = self.store.transact(|_| Ok::<_, StoreError>(now())).await?;
             if !self.collect_between(from, now, term).await? {
@@ -39,6 +43,7 @@ impl Node {
             }
             from = now;
         }
+        Ok(from)
     }
 
     /// Returns whether there was any, which may have made more that is due `now`.
@@ -63,16 +68,9 @@ impl Node {
             if doomed.is_empty() {
                 continue;
             }
-            for blob in doomed.iter().flat_map(|(_, blobs)| blobs) {
-                match self.blobs.delete(*blob).await {
-                    Ok(()) => {}
-                    Err(away) if away.kind() == ErrorKind::NotConnected => {
-                        return Err(StoreError::away(away));
-                    }
-                    // One stuck file must not hold up the rest. The sweep for orphans comes back to it.
-                    Err(error) => log_seldom(format_args!("cannot delete content: {error}")),
-                }
-            }
+            let blobs: Vec<_> = doomed.iter().flat_map(|(_, blobs)| blobs).copied().collect();
+            let delete = |blob| self.delete_blob(blob);
+            stream::iter(blobs).map(Ok).try_for_each_concurrent(DELETIONS_AT_ONCE, delete).await?;
             let forget = move |txn: &mut Transaction| {
                 doomed.iter().for_each(|(key, _)| txn.delete(key.clone()));
                 Ok::<_, StoreError>(())
@@ -80,6 +78,16 @@ impl Node {
             self.store.transact(forget).await?;
         }
         Ok(has_found_any)
+    }
+
+    /// Fails only if the store is away. One stuck blob must not hold up the rest, and the sweep for
+    /// orphans comes back to it.
+    async fn delete_blob(&self, blob: BlobId) -> Result<(), StoreError> {
+        if let Err(error) = self.blobs.delete(blob).await {
+            self.blobs.probe().await.map_err(StoreError::of_content)?;
+            log_seldom(format_args!("cannot delete content: {error}"));
+        }
+        Ok(())
     }
 
     /// Deals with one row of garbage, or returns it with the blobs to delete first.

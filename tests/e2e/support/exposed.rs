@@ -119,6 +119,10 @@ impl SharedRecords for ExposedRecords {
         self.store.shared().unwrap().evict_others()
     }
 
+    fn require_no_rollback(&self) -> Result<(), StoreError> {
+        self.store.shared().unwrap().require_no_rollback()
+    }
+
     fn traffic(&self) -> Traffic {
         self.store.shared().unwrap().traffic()
     }

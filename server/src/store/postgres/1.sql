@@ -12,11 +12,14 @@ ALTER TABLE ghostor_rows ALTER value SET STORAGE EXTERNAL;
 -- A row for each start of a process, where it can look up what became of its last commit.
 CREATE TABLE ghostor_writers (
     id bigint PRIMARY KEY,
-    -- No turn up to this one can commit any more.
+    -- No turn up to this one can commit any more. The largest number shuts the process out.
     turn bigint NOT NULL DEFAULT 0,
     committed bigint NOT NULL DEFAULT 0,
     refused integer[] NOT NULL DEFAULT '{}'
 );
+
+-- While this has a row, no process starts: one has seen the database lose a commit.
+CREATE TABLE ghostor_rollbacks (noticed timestamptz NOT NULL DEFAULT now());
 
 -- The setting under which an acknowledged commit could be lost, if there is one.
 CREATE FUNCTION ghostor_unsafe_setting() RETURNS text LANGUAGE sql STABLE AS $$
@@ -46,7 +49,6 @@ CREATE PROCEDURE ghostor_exchange(
 ) LANGUAGE plpgsql AS $$
 DECLARE
     is_welcome boolean;
-    wanted integer[];
 BEGIN
     IF ghostor_unsafe_setting() IS NOT NULL THEN
         RAISE 'it could lose an acknowledged commit, with %', ghostor_unsafe_setting();
@@ -57,12 +59,13 @@ BEGIN
         FROM unnest(locks, are_exclusive) AS l (id, is_exclusive);
     END IF;
 
-    SELECT EXISTS (SELECT FROM ghostor_writers w WHERE w.id = writer), ARRAY(
+    -- `IS TRUE` makes each `IN` a hash table. A join would be planned for ten rows, and be quadratic.
+    SELECT EXISTS (SELECT FROM ghostor_writers w WHERE w.id = writer AND w.turn < this_turn), ARRAY(
         SELECT DISTINCT u.unit FROM unnest(reader_units, reader_rows) AS u (unit, at)
-        WHERE u.at = ANY (ARRAY(
+        WHERE (u.at IN (
             SELECT r.at FROM unnest(read_keys, read_stamps) WITH ORDINALITY AS r (key, stamp, at)
             WHERE r.stamp <> coalesce((SELECT t.stamp FROM ghostor_rows t WHERE t.key = r.key), 0)
-        ))
+        )) IS TRUE
     ) INTO is_welcome, refused_units;
 
     IF is_welcome AND NOT write_units <@ refused_units THEN
@@ -87,16 +90,15 @@ BEGIN
     COMMIT;
 
     IF refused_units <> '{}' THEN
-        wanted := ARRAY(
-            SELECT u.at FROM unnest(reader_units, reader_rows) AS u (unit, at)
-            WHERE u.unit = ANY (refused_units)
-        );
         SELECT array_agg(c.key), array_agg(c.stamp), array_agg(c.value) INTO keys, stamps, contents
         FROM (
             SELECT r.key, coalesce(t.stamp, 0) AS stamp, t.value
             FROM unnest(read_keys, read_stamps) WITH ORDINALITY AS r (key, stamp, at)
             LEFT JOIN LATERAL (SELECT * FROM ghostor_rows t WHERE t.key = r.key LIMIT 1) t ON true
-            WHERE r.at = ANY (wanted) AND r.stamp <> coalesce(t.stamp, 0)
+            WHERE r.stamp <> coalesce(t.stamp, 0) AND (r.at IN (
+                SELECT u.at FROM unnest(reader_units, reader_rows) AS u (unit, at)
+                WHERE u.unit = ANY (refused_units)
+            )) IS TRUE
             UNION ALL
             SELECT t.key, t.stamp, t.value
             FROM (

@@ -91,6 +91,13 @@ impl SharedRecords for Postgres {
         self.writer().evict_others(&self.pool).map_err(|trouble| self.pool.away(trouble))
     }
 
+    fn require_no_rollback(&self) -> Result<(), StoreError> {
+        let query = "SELECT FROM ghostor_rollbacks LIMIT 1";
+        let noticed =
+            self.pool.read(async |connection| Ok(connection.query_opt(query, &[]).await?))?;
+        noticed.map_or(Ok(()), |_| Err(StoreError::new(writer::ROLLED_BACK)))
+    }
+
     fn traffic(&self) -> Traffic {
         Traffic {
             round_trips: self.pool.round_trips(),

@@ -6,8 +6,10 @@ use super::pool::Trouble;
 
 /// Version N of the schema is made from version N - 1 by the Nth of these.
 const MIGRATIONS: [&str; 1] = [include_str!("1.sql")];
-/// An advisory lock, in the two-number space that exchanges do not use.
-const ONE_AT_A_TIME: &str = "SELECT pg_advisory_xact_lock(1735159667, 0)";
+/// An advisory lock, in the two-number space that exchanges do not use. A process that freezes
+/// with it loses it.
+const ONE_AT_A_TIME: &str = "SET LOCAL idle_in_transaction_session_timeout = '4s';
+    SELECT pg_advisory_xact_lock(1735159667, 0)";
 
 pub async fn migrate(client: &mut Client) -> Result<(), Trouble> {
     let transaction = client.transaction().await?;
@@ -37,6 +39,25 @@ pub async fn require_durable(client: &Client) -> Result<(), Trouble> {
         AND oid IN ('ghostor_rows'::regclass, 'ghostor_writers'::regclass) LIMIT 1))";
     match client.query_one(query, &[]).await?.try_get::<_, Option<&str>>(0)? {
         Some(cause) => Err(Trouble(format!("it could lose an acknowledged commit, with {cause}"))),
+        None => Ok(()),
+    }
+}
+
+/// An exchange that loses a race carries an entry that is signed and will never count. Beside the
+/// winner's, that is the proof of a fork, so it must not be written down.
+pub async fn require_discreet(client: &Client) -> Result<(), Trouble> {
+    let query = "SELECT min(name) FROM pg_settings
+        WHERE current_setting('log_parameter_max_length') <> '0' AND CASE name
+            WHEN 'log_statement' THEN setting = 'all'
+            WHEN 'log_min_duration_statement' THEN setting <> '-1'
+            WHEN 'log_min_duration_sample' THEN setting <> '-1'
+            WHEN 'log_transaction_sample_rate' THEN setting <> '0'
+        END";
+    match client.query_one(query, &[]).await?.try_get::<_, Option<&str>>(0)? {
+        Some(setting) => Err(Trouble(format!(
+            "its {setting} would log signed entries that were never released; set \
+             log_parameter_max_length = 0"
+        ))),
         None => Ok(()),
     }
 }

@@ -20,7 +20,7 @@ const USUAL_PORT: u16 = 5432;
 /// that is cancelled while it waits for a standby has committed without it.
 const SESSION: &str = "-c default_transaction_isolation=read\\ committed \
     -c plan_cache_mode=force_generic_plan -c enable_seqscan=off -c enable_bitmapscan=off \
-    -c jit=off -c statement_timeout=0 -c lock_timeout=5s";
+    -c log_parameter_max_length_on_error=0 -c jit=off -c statement_timeout=0 -c lock_timeout=5s";
 
 pub struct Destination {
     pub config: Config,

@@ -14,7 +14,12 @@ use crate::store::shared::{Proposal, Stamp, Verdict};
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 /// This waits for a commit that is under way, and stops one that has yet to arrive. Being a commit
 /// itself, it returns only once all before it are on disk, and on any synchronous standby.
-const LOOK_UP: &str = "UPDATE ghostor_writers SET turn = greatest(turn, $2) WHERE id = $1 RETURNING committed, refused";
+const LOOK_UP: &str = "UPDATE ghostor_writers SET turn = greatest(turn, $2) WHERE id = $1 RETURNING turn, committed, refused";
+
+const SHUT_OUT_OTHERS: &str = "UPDATE ghostor_writers SET turn = $2 WHERE id <> $1 AND turn < $2";
+pub const ROLLED_BACK: &str = "the database has lost a commit that it had acknowledged, as after a \
+    failover to an asynchronous replica. Serving from it is a rollback that users can prove; see \
+    docs/scaling.md";
 
 pub struct Writer {
     id: i64,
@@ -33,6 +38,7 @@ impl Writer {
         pool.wait_long(schema::migrate(&mut connection))?;
         pool.wait(async {
             schema::require_durable(&connection).await?;
+            schema::require_discreet(&connection).await?;
             Ok(connection.execute("INSERT INTO ghostor_writers (id) VALUES ($1)", &[&id]).await?)
         })?;
         let connection = Some(connection);
@@ -75,8 +81,10 @@ impl Writer {
     }
 
     pub fn evict_others(&self, pool: &Pool) -> Result<(), Trouble> {
-        let (connection, evict) = (pool.connect()?, "DELETE FROM ghostor_writers WHERE id <> $1");
-        pool.wait(async { Ok(connection.execute(evict, &[&self.id]).await.map(drop)?) })
+        let connection = pool.connect()?;
+        pool.wait(async {
+            Ok(connection.execute(SHUT_OUT_OTHERS, &[&self.id, &i64::MAX]).await.map(drop)?)
+        })
     }
 
     /// Settles every turn so far. Also returns the units that the last commit refused.
@@ -90,37 +98,46 @@ impl Writer {
             self.failed_to_connect.insert((Instant::now(), pool.away(trouble))).1.clone()
         })?;
         let why = match last {
-            Some((committed, refused)) if committed >= self.committed => {
-                self.committed = committed;
+            Standing::Committed(turn, refused) => {
+                self.committed = turn;
                 return Ok((connection, refused));
             }
-            Some(_) => {
-                "the database has lost a commit that it had acknowledged, as after a failover to an \
-                 asynchronous replica. Serving from it is a rollback that users can prove"
-            }
-            None => {
-                "the database no longer knows this process: `ghostor server copy` has moved the \
-                 server, or the database was put back to an earlier state"
+            Standing::Forgotten => ROLLED_BACK,
+            Standing::ShutOut => {
+                "`ghostor server copy` has moved the server, or another process has seen the \
+                 database lose a commit; a restart says which"
             }
         };
-        Err(self
-            .stopped
-            .insert(StoreError::new(format_args!("{why}; this process signs nothing more")))
-            .clone())
+        let stopped = StoreError::new(format_args!("this process signs nothing more: {why}"));
+        Err(self.stopped.insert(stopped).clone())
     }
 
-    fn look_up(&self, pool: &Pool) -> Result<(ClientWrapper, Option<LastCommit>), Trouble> {
+    fn look_up(&self, pool: &Pool) -> Result<(ClientWrapper, Standing), Trouble> {
         let connection = pool.connect()?;
-        let last = pool.wait(async {
+        let standing = pool.wait(async {
             schema::require_durable(&connection).await?;
-            match connection.query_opt(LOOK_UP, &[&self.id, &self.turn]).await? {
-                Some(row) => Ok(Some((row.try_get(0)?, positions(row.try_get(1)?)))),
-                None => Ok(None),
+            if let Some(row) = connection.query_opt(LOOK_UP, &[&self.id, &self.turn]).await? {
+                let (turn, committed): (i64, i64) = (row.try_get(0)?, row.try_get(1)?);
+                if turn == i64::MAX {
+                    return Ok(Standing::ShutOut);
+                } else if committed >= self.committed {
+                    return Ok(Standing::Committed(committed, positions(row.try_get(2)?)));
+                }
             }
+            // The others may have lost nothing of their own, and would sign over what this one has.
+            connection.execute("INSERT INTO ghostor_rollbacks DEFAULT VALUES", &[]).await?;
+            connection.execute(SHUT_OUT_OTHERS, &[&self.id, &i64::MAX]).await?;
+            Ok(Standing::Forgotten)
         })?;
-        Ok((connection, last))
+        Ok((connection, standing))
     }
 }
 
-/// Its turn, and the units that it refused.
-type LastCommit = (i64, Vec<usize>);
+/// What the database knows of a process.
+enum Standing {
+    /// Its last commit's turn, and the units that it refused.
+    Committed(i64, Vec<usize>),
+    /// Less than it has acknowledged.
+    Forgotten,
+    ShutOut,
+}

@@ -10,7 +10,7 @@ use crate::problems::log_seldom;
 use crate::store::cache::Value;
 use crate::store::jobs::Job;
 use crate::store::transaction::View;
-use crate::store::{StoreError, Transaction};
+use crate::store::{StoreError, Transaction, keys};
 
 pub struct Pending {
     job: Box<dyn Job>,
@@ -43,20 +43,34 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn add(&mut self, mut pending: Pending, known: &Known) {
+    pub fn of(group: Vec<Pending>, known: &Known) -> Self {
+        let mut draft = Self::default();
+        let last: Vec<_> =
+            group.into_iter().filter_map(|job| draft.add(job, known, true)).collect();
+        last.into_iter().for_each(|job| drop(draft.add(job, known, false)));
+        draft
+    }
+
+    /// With `may_wait`, it gives back a job that all later ones would join, so that any race that
+    /// one of those loses cannot hold it up.
+    fn add(&mut self, mut pending: Pending, known: &Known, may_wait: bool) -> Option<Pending> {
         // A job that only reads can as well come first, where it depends on no other.
         let ahead = (!pending.job.only_reads()).then_some(&*self);
         let view = Guessing { known, ahead, seen: RefCell::default(), missed: Cell::new(None) };
         let mut transaction = Transaction::on(&view);
         pending.job.run(&mut transaction);
         let writes = transaction.writes;
+        if may_wait && writes.keys().any(|key| keys::is_read_by_many(key)) {
+            return Some(pending);
+        }
         let Seen { reads, mut joins } = view.seen.into_inner();
         (pending.runs, pending.missed) = (pending.runs + 1, view.missed.get());
 
         // A job that has run before was waiting already when the store showed these rows.
         let is_confirmed = pending.runs > 1 && reads.keys().all(|key| known.is_confirmed(key));
         if is_confirmed && writes.is_empty() && joins.is_empty() {
-            return pending.deliver(Ok(()));
+            pending.deliver(Ok(()));
+            return None;
         }
         joins.extend(writes.keys().filter_map(|key| self.writers.get(key)));
         let home = joins.iter().copied().min().unwrap_or(self.units.len());
@@ -68,6 +82,7 @@ impl Draft {
             self.extend(home, unit, jobs);
         }
         self.extend(home, Unit { reads, writes }, vec![pending]);
+        None
     }
 
     fn extend(&mut self, home: usize, more: Unit, jobs: Vec<Pending>) {
@@ -114,5 +129,32 @@ impl View for Guessing<'_> {
     fn missing(&self, label: &'static str) -> StoreError {
         self.missed.set(Some(label));
         StoreError::unconfirmed(format_args!("a {label} is missing"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::jobs::Call;
+    use crate::store::rows::{Keeper, UsedWork};
+
+    fn job(work: fn(&mut Transaction) -> Result<(), StoreError>) -> Pending {
+        let caller = tokio::sync::oneshot::channel().0;
+        Pending::new(Box::new(Call { work, only_reads: false, result: None, caller }))
+    }
+
+    #[test]
+    fn a_write_that_all_would_depend_on_goes_last_and_stands_alone() {
+        let beat = job(|txn| {
+            txn.put(keys::keeper(), &Keeper::default());
+            Ok(())
+        });
+        let reader = job(|txn| {
+            txn.get(&keys::keeper())?;
+            txn.put(keys::used_work(0, ghostor_proto::Hash::ZERO), &UsedWork);
+            Ok(())
+        });
+        let (units, _) = Draft::of(vec![beat, reader], &Known::nothing()).finish();
+        assert_eq!(units.iter().map(|unit| unit.reads.len()).collect::<Vec<_>>(), [1, 0]);
     }
 }

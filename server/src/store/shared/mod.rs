@@ -28,6 +28,9 @@ pub trait SharedRecords: Send + Sync {
     /// From now on, every exchange fails for all others who have the records open.
     fn evict_others(&self) -> Result<(), StoreError>;
 
+    /// Fails if any process has seen these records lose a commit.
+    fn require_no_rollback(&self) -> Result<(), StoreError>;
+
     fn traffic(&self) -> Traffic;
 }
 

@@ -20,8 +20,7 @@ const PATIENCE: Patience =
     Patience { per_caller: Duration::from_micros(250), longest: Duration::from_millis(4) };
 
 pub fn sequence(records: &dyn SharedRecords, queue: &Queue) {
-    let cache = Cache::with_weighter(CACHE_BYTES as usize / 512, CACHE_BYTES, BySize);
-    let mut known = Known { cache, confirmed: HashMap::new() };
+    let mut known = Known::nothing();
     let (mut group, mut is_behind) = (Vec::new(), false);
     loop {
         if group.is_empty() {
@@ -40,8 +39,7 @@ pub fn sequence(records: &dyn SharedRecords, queue: &Queue) {
 
 /// Returns the jobs that have to run again.
 fn settle(records: &dyn SharedRecords, known: &mut Known, group: Vec<Pending>) -> Vec<Pending> {
-    let mut draft = Draft::default();
-    group.into_iter().for_each(|pending| draft.add(pending, known));
+    let draft = Draft::of(group, known);
     known.confirmed = HashMap::new();
     let (units, jobs) = draft.finish();
     if units.is_empty() {
@@ -85,6 +83,11 @@ pub struct Known {
 }
 
 impl Known {
+    pub fn nothing() -> Self {
+        let cache = Cache::with_weighter(CACHE_BYTES as usize / 512, CACHE_BYTES, BySize);
+        Self { cache, confirmed: HashMap::new() }
+    }
+
     pub fn guess(&self, key: &[u8]) -> Stamped {
         self.confirmed.get(key).or_else(|| self.cache.get(key)).cloned().unwrap_or_default()
     }

@@ -96,3 +96,19 @@ fn a_snapshot_shows_one_moment() {
     records.shared().unwrap().snapshot(&mut visit).unwrap();
     assert_eq!(seen, vec![vec![1]; 200]);
 }
+
+/// As many as the largest upload has parts.
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn any_number_of_stale_rows_is_corrected_in_one_exchange() {
+    let records = connect(&new_records());
+    let keys = || (0..1u32 << 16).map(|index| index.to_be_bytes().to_vec());
+    records.commit(keys().map(|key| (key, Some(vec![1]))).collect()).unwrap();
+    let reads = keys().map(|key| (key, Stamped::default())).collect();
+    let proposal =
+        Proposal { stamp: Stamp::generate(), units: vec![Unit { reads, ..Unit::default() }] };
+    assert_eq!(
+        records.shared().unwrap().exchange(&proposal).unwrap().corrections.unwrap().len(),
+        1 << 16
+    );
+}

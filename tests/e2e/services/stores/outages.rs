@@ -10,11 +10,11 @@ use ghostor_sdk::{Error, Options, User};
 use ghostor_server::internal::shared::{Proposal, Stamp, Stamped, Unit};
 
 use super::database::Database;
-use super::fleet::on_stores;
+use super::fleet::{Fleet, on_stores};
 use crate::assert_matches;
 use crate::services::shell;
 use crate::support::process::{Cluster, confirm_proof, text};
-use crate::support::stores::{connect, new_prefix, new_records};
+use crate::support::stores::{connect, new_prefix, new_records, psql};
 use crate::support::tap::listen;
 use crate::support::{eventually, noise};
 
@@ -89,6 +89,7 @@ async fn while_a_store_is_away_nothing_is_signed_and_then_service_resumes() {
         line.set(Some(Fault::Down));
         eventually(|| cluster.admin("status", "data", &[]).text().contains(named));
         assert_matches!(user.get("scan").await, Err(Error::Rejected(Rejection::StorageAway)));
+        cluster.admin("scrub", "data", &[]).fails_with(named);
         let calls =
             || cluster.admin("status", "data", &["--json"]).json()["calls"].as_u64().unwrap();
         let before = calls();
@@ -103,16 +104,16 @@ async fn while_a_store_is_away_nothing_is_signed_and_then_service_resumes() {
     }
     cluster.close_epoch();
     alice.ok(&["verify"]);
-    let reads = alice.ok(&["log", "scan"]).to_lowercase().matches("get").count();
-    assert_eq!(reads, 2, "a read that was turned away has an entry");
+    let history = alice.ok(&["history", "scan"]);
+    assert_eq!(history.matches("read").count(), 2, "{history}");
     assert!(!cluster.log().contains("sesame") && !cluster.log().contains("barley"));
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_commit_whose_outcome_is_unknown_is_looked_up() {
-    let line = FaultyLine::before(5432);
-    let records = connect(&new_records().replace("127.0.0.1:5432", &line.place));
+    let (line, url) = (FaultyLine::before(5432), new_records());
+    let records = connect(&url.replace("127.0.0.1:5432", &line.place));
     records.commit([(b"taken".to_vec(), Some(vec![]))].into()).unwrap();
     let create = |key: &[u8]| Unit {
         reads: [(key.to_vec(), Stamped::default())].into(),
@@ -133,37 +134,49 @@ fn a_commit_whose_outcome_is_unknown_is_looked_up() {
     assert_eq!(exchange(Fault::HoldsARequest, b"second").refused, [0]);
     records.commit([(b"second".to_vec(), None)].into()).unwrap();
     let (late, mut connection) = line.held.lock().unwrap().take().unwrap();
+    let port = connection.local_addr().unwrap().port();
+    let backend = format!("SELECT pid FROM pg_stat_activity WHERE client_port = {port}");
+    assert!(!psql(&url, &backend).is_empty());
     connection.write_all(&late).unwrap();
-    eventually(|| connection.write_all(&[]).is_err());
+    connection.shutdown(Shutdown::Write).unwrap();
+    eventually(|| psql(&url, &backend).is_empty());
     assert!(records.get(b"second").unwrap().is_none());
 }
 
 /// A copy of the database's files stands in for a replica that lags.
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and Ceph"]
-async fn failing_over_to_a_lagging_replica_stops_a_running_server_and_is_provable_against_a_new_one()
- {
+async fn failing_over_to_a_lagging_replica_stops_every_process_and_going_on_is_provable() {
     let mut database = Database::new();
-    let mut cluster = Cluster::with_settings(&on_stores(&database.url(), &new_prefix()));
+    let mut fleet = Fleet::on(&database.url(), "");
+    let bystander = (fleet.keeper_among(&[0, 1, 2]) + 1) % 3;
+    let writer = (bystander + 1) % 3;
     let (alice, data, replica) =
-        (cluster.person("alice"), database.path("data"), database.path("replica"));
+        (fleet.person("alice", writer), database.path("data"), database.path("replica"));
     let (data, replica) = (text(&data), text(&replica));
     alice.put("chart", "replicated");
     database.crash();
     shell(&format!("cp -a {data} {replica}"));
     database.start(&[]);
+    eventually(|| fleet.metric(writer, "ready") == 1);
     alice.put("chart", "acknowledged");
     database.crash();
     shell(&format!("rm -r {data}; mv {replica} {data}"));
     database.start(&[]);
 
-    eventually(|| cluster.admin("status", "data", &[]).text().contains("has lost a commit"));
-    let user = impatient(&cluster, "alice").await;
+    for process in [writer, bystander] {
+        eventually(|| fleet.admin(process, "status", &[]).text().contains("signs nothing more"));
+    }
+    let user = impatient(&fleet.cluster, "alice").await;
     assert_matches!(user.get("chart").await, Err(Error::Rejected(Rejection::Unavailable(_))));
+    assert!(fleet.try_restart(writer).unwrap_err().contains("has lost a commit"));
+    fleet.admin(writer, "check", &["--listen", "127.0.0.1:0"]).fails_with("has lost a commit");
 
-    cluster.restart();
-    cluster.close_epoch();
+    database.run("DELETE FROM ghostor_rollbacks");
+    fleet.processes = [None, None, None];
+    fleet.try_restart(writer).unwrap();
+    fleet.close_epoch(writer);
     let report = alice.run(&["verify", "--json"]).exits(3).json();
     let proof = report["alarms"][0]["proof"].as_str().unwrap();
-    assert_eq!(confirm_proof(proof.as_ref(), cluster.address.server), "dropped");
+    assert_eq!(confirm_proof(proof.as_ref(), fleet.cluster.address.server), "dropped");
 }

@@ -67,6 +67,9 @@ fn settings_that_could_lose_a_commit_are_refused_at_the_start_and_later() {
         refused(&url, &blobs, &format!("could lose an acknowledged commit, with {name} = off"));
         set(&database, name, "on");
     }
+    set(&database, "log_min_duration_statement", "1s");
+    refused(&url, &blobs, "log_min_duration_statement would log signed entries");
+    set(&database, "log_parameter_max_length", "0");
     database.run("ALTER TABLE ghostor_rows SET UNLOGGED");
     refused(&url, &blobs, "the unlogged table ghostor_rows");
     database.run("ALTER TABLE ghostor_rows SET LOGGED");
