@@ -106,6 +106,10 @@ impl Records for ExposedRecords {
 
 impl SharedRecords for ExposedRecords {
     fn exchange(&self, proposal: &Proposal) -> Result<Verdict, StoreError> {
+        // A process that has died must not go on as a second one.
+        if self.has_failed.load(Ordering::SeqCst) {
+            return Err(StoreError::new("the power is off"));
+        }
         let exchange = || self.store.shared().unwrap().exchange(proposal);
         let only_reads = proposal.units.iter().all(|unit| unit.writes.is_empty());
         if only_reads { exchange() } else { self.fused(exchange) }

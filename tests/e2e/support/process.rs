@@ -276,8 +276,8 @@ pub fn start_server(
 
 /// Leaves a server alone that has stores of its own, or whose settings name some.
 fn put_on_stores(command: &mut Command, folder: &Path, data: &Path) {
-    let settings = std::fs::read_to_string(folder.join("server.toml")).unwrap();
-    if !data.exists() && !settings.contains("records =") {
+    let settings = std::fs::read(folder.join("server.toml")).unwrap();
+    if !data.exists() && !String::from_utf8_lossy(&settings).contains("records =") {
         std::fs::DirBuilder::new().mode(0o700).create(data).unwrap();
         std::fs::write(data.join(RECORDS_FILE), stores::new_records()).unwrap();
         command.args(["--blobs", &stores::new_prefix()]);

@@ -66,7 +66,13 @@ pub async fn clients(cluster: &Cluster, server: &Address) -> Vec<User> {
 }
 
 pub async fn read(user: &User) -> (u64, Version) {
-    let object = user.get("shared").await.unwrap();
+    let object = loop {
+        match user.get("shared").await {
+            // It was held up until its version had been replaced and collected.
+            Err(Error::Contended) => {}
+            other => break other.unwrap(),
+        }
+    };
     (std::str::from_utf8(&object.bytes).unwrap().trim_end().parse().unwrap(), object.info.version)
 }
 
