@@ -135,7 +135,10 @@ async fn growth(plan: &Plan) -> Result<Table> {
     let (load, mut table) = (&plan.loads[0], Table::new("In the database, for each"));
     let (Loaded { fleet, user, dataset, .. }, count) =
         (Loaded::start(ONE, 1, load.size).await?, 5 * load.operations);
-    user.fetch_tokens(count as u64).await?;
+    // The first map is made from nothing. The one that is measured must read the nodes that it replaces.
+    user.fetch_tokens(2 * count as u64).await?;
+    dataset.run(Mix::CREATE, load.callers, count).await?;
+    fleet.stage.close_epoch().await?;
     for mix in [Some(Mix::CREATE), None, Some(Mix::GET), Some(Mix::PUT)] {
         let row = mix.map_or("object in a checkpoint", |mix| mix.name);
         let (before, bytes_before) = (fleet.meters().await?, fleet.database_bytes()?);
@@ -147,6 +150,8 @@ async fn growth(plan: &Plan) -> Result<Table> {
         let figures = [
             ("Bytes kept", bytes[0] - bytes_before[0]),
             ("Bytes of log", bytes[1] - bytes_before[1]),
+            ("Round trips", after.round_trips - before.round_trips),
+            ("Server µs", (after.server_seconds - before.server_seconds) * 1e6),
             ("PostgreSQL µs", (after.database_seconds - before.database_seconds) * 1e6),
             ("Elapsed µs", seconds * 1e6),
         ];

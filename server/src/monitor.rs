@@ -47,6 +47,8 @@ pub struct Status {
 pub struct Monitor {
     pub address: OnceLock<String>,
     pub upkeep_trouble: tokio::sync::watch::Sender<Option<String>>,
+    /// Why the last deletion of content failed, if it did.
+    pub deletion_trouble: tokio::sync::watch::Sender<Option<String>>,
     /// By call and outcome.
     calls: Mutex<BTreeMap<(&'static str, &'static str), u64>>,
 }
@@ -81,6 +83,7 @@ impl Node {
             self.disk.require_room(0).err().map(|_| "the disk is full".into()),
             self.epochs.ledger_trouble(),
             self.monitor.upkeep_trouble.borrow().clone().filter(|_| keeper),
+            self.monitor.deletion_trouble.borrow().clone().filter(|_| keeper),
         ];
         Status {
             address: self.monitor.address.get().cloned(),

@@ -217,6 +217,20 @@ fn nothing_is_pruned_until_the_ledger_has_what_follows() {
 }
 
 #[test]
+fn content_that_cannot_be_deleted_is_reported_and_holds_up_no_other() {
+    let cluster = Cluster::embedded("grace = '100ms'");
+    let (alice, content) = (cluster.person("alice"), cluster.path("data/content"));
+    alice.put("chart", noise(70_000));
+    let stuck = files_under(&content).remove(0);
+    std::fs::remove_file(&stuck).unwrap();
+    std::fs::create_dir(&stuck).unwrap();
+    alice.put("chart", noise(80_000));
+    eventually(|| cluster.admin("status", "data", &[]).text().contains("cannot delete content"));
+    alice.put("chart", "small");
+    eventually(|| files_under(&content).is_empty());
+}
+
+#[test]
 fn an_old_file_that_nothing_refers_to_is_swept_up() {
     let mut cluster = Cluster::embedded("");
     let (alice, content) = (cluster.person("alice"), cluster.path("data/content"));

@@ -136,3 +136,32 @@ impl Node {
         self.store.transact(record).await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Settings, folder};
+
+    #[tokio::test]
+    async fn a_late_try_at_a_sealed_epoch_changes_no_checkpoint() {
+        let data = tempfile::tempdir().unwrap();
+        let opened = folder::open(data.path(), Settings::default()).await.unwrap();
+        let node = Node::open(opened.parts).await.unwrap();
+        node.close_epoch().await.unwrap();
+        let last = node.close_epoch().await.unwrap();
+
+        // Within one second, a new checkpoint would equal the old. So the row gets a telling value.
+        let replace = |txn: &mut Transaction| {
+            let older = txn.require(&keys::sealed(Epoch(0)))?;
+            txn.put(keys::sealed(Epoch(1)), &older);
+            Ok::<_, StoreError>(older.checkpoint)
+        };
+        let stored = node.store.transact(replace).await.unwrap();
+        node.seal(Epoch(1), Term::Sole).await.unwrap();
+        assert_eq!(
+            node.store.settled(&keys::sealed(Epoch(1))).unwrap().unwrap().checkpoint,
+            stored
+        );
+        assert_eq!(node.calendar().await.unwrap().sealed, last);
+    }
+}

@@ -59,8 +59,8 @@ pub async fn require_free_records(records: &Arc<dyn Records>, mark: Mark) -> Res
         return Ok(());
     }
     Err(Error::setup(
-        "that record store is not empty; name an empty one. Further processes of a server start \
-         from a copy of its data folder",
+        "that record store is not empty; name an empty one, or repeat an unfinished copy's very \
+         URL. Further processes of a server start from a copy of its data folder",
     ))
 }
 
@@ -70,6 +70,9 @@ pub async fn require_free_content(blobs: &dyn Blobs, mark: Mark) -> Result<(), E
     match of_content(blobs).await? {
         Some(found) if found == mark => Ok(()),
         None if blobs.is_empty().await? => Ok(()),
-        _ => Err(Error::setup("that content store is not empty; name an empty prefix or folder")),
+        _ => Err(Error::setup(
+            "that content store is not empty; name an empty prefix or folder, or repeat an \
+             unfinished copy's very URL",
+        )),
     }
 }

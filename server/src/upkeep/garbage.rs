@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::pause::require_leave;
 use crate::blobs::BlobId;
@@ -69,7 +69,7 @@ impl Node {
                 continue;
             }
             let blobs: Vec<_> = doomed.iter().flat_map(|(_, blobs)| blobs).copied().collect();
-            let delete = |blob| self.delete_blob(blob);
+            let delete = |blob| self.delete_blob(blob).map_ok(drop);
             stream::iter(blobs).map(Ok).try_for_each_concurrent(DELETIONS_AT_ONCE, delete).await?;
             let forget = move |txn: &mut Transaction| {
                 doomed.iter().for_each(|(key, _)| txn.delete(key.clone()));
@@ -80,14 +80,18 @@ impl Node {
         Ok(has_found_any)
     }
 
-    /// Fails only if the store is away. One stuck blob must not hold up the rest, and the sweep for
-    /// orphans comes back to it.
-    async fn delete_blob(&self, blob: BlobId) -> Result<(), StoreError> {
-        if let Err(error) = self.blobs.delete(blob).await {
+    /// Returns whether it is gone, and fails only if the store is away. One stuck blob must not hold
+    /// up the rest, and the sweep for orphans comes back to it.
+    pub(super) async fn delete_blob(&self, blob: BlobId) -> Result<bool, StoreError> {
+        let failure = self.blobs.delete(blob).await.err();
+        let trouble = failure.map(|error| format!("cannot delete content: {error}"));
+        if let Some(trouble) = &trouble {
             self.blobs.probe().await.map_err(StoreError::of_content)?;
-            log_seldom(format_args!("cannot delete content: {error}"));
+            log_seldom(trouble);
         }
-        Ok(())
+        let is_gone = trouble.is_none();
+        self.monitor.deletion_trouble.send_replace(trouble);
+        Ok(is_gone)
     }
 
     /// Deals with one row of garbage, or returns it with the blobs to delete first.

@@ -50,10 +50,11 @@ impl Node {
         if !is_ledgers || self.store.failures() != failures {
             return Ok(0);
         }
-        for orphan in &suspects {
-            self.blobs.delete(*orphan).await.map_err(StoreError::new)?;
+        let mut removed = 0;
+        for orphan in suspects {
+            removed += usize::from(self.delete_blob(orphan).await?);
         }
-        Ok(suspects.len())
+        Ok(removed)
     }
 
     async fn acquit<T: Format + Referring + Send + 'static>(

@@ -21,16 +21,30 @@ CREATE TABLE ghostor_writers (
 -- While this has a row, no process starts: one has seen the database lose a commit.
 CREATE TABLE ghostor_rollbacks (noticed timestamptz NOT NULL DEFAULT now());
 
--- The setting under which an acknowledged commit could be lost, if there is one.
-CREATE FUNCTION ghostor_unsafe_setting() RETURNS text LANGUAGE sql STABLE AS $$
-    SELECT CASE
-        WHEN current_setting('fsync') = 'off' THEN 'fsync = off'
-        WHEN current_setting('full_page_writes') = 'off' THEN 'full_page_writes = off'
-        WHEN current_setting('synchronous_commit') = 'off' THEN 'synchronous_commit = off'
-        WHEN current_setting('synchronous_commit') IN ('local', 'remote_write')
-            AND current_setting('synchronous_standby_names') <> ''
-            THEN 'synchronous_commit = ' || current_setting('synchronous_commit')
-    END
+-- Tells this database, or a replica of it, from another that has come to have its address.
+CREATE TABLE ghostor_database AS SELECT gen_random_uuid()::text AS id;
+
+-- Why the database must not be used with its present settings, if it must not.
+CREATE FUNCTION ghostor_objection() RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT coalesce(
+        'it could lose an acknowledged commit, with ' || CASE
+            WHEN current_setting('fsync') = 'off' THEN 'fsync = off'
+            WHEN current_setting('full_page_writes') = 'off' THEN 'full_page_writes = off'
+            WHEN current_setting('synchronous_commit') = 'off' THEN 'synchronous_commit = off'
+            WHEN current_setting('synchronous_commit') IN ('local', 'remote_write')
+                AND current_setting('synchronous_standby_names') <> ''
+                THEN 'synchronous_commit = ' || current_setting('synchronous_commit')
+        END,
+        -- An exchange that loses a race carries an entry that is signed and will never count. Beside
+        -- the winner's, that is the proof of a fork, so it must not be written down.
+        'its ' || CASE
+            WHEN current_setting('log_parameter_max_length') = '0' THEN NULL
+            WHEN current_setting('log_statement') = 'all' THEN 'log_statement'
+            WHEN current_setting('log_min_duration_statement') <> '-1' THEN 'log_min_duration_statement'
+            WHEN current_setting('log_min_duration_sample') <> '-1' THEN 'log_min_duration_sample'
+            WHEN current_setting('log_transaction_sample_rate') <> '0' THEN 'log_transaction_sample_rate'
+        END || ' would log signed entries that were never released; set log_parameter_max_length = 0'
+    )
 $$;
 
 -- Applies the writes of each unit whose reads are still true, and corrects the others.
@@ -50,8 +64,8 @@ CREATE PROCEDURE ghostor_exchange(
 DECLARE
     is_welcome boolean;
 BEGIN
-    IF ghostor_unsafe_setting() IS NOT NULL THEN
-        RAISE 'it could lose an acknowledged commit, with %', ghostor_unsafe_setting();
+    IF ghostor_objection() IS NOT NULL THEN
+        RAISE '%', ghostor_objection();
     END IF;
     IF locks <> '{}' THEN
         PERFORM CASE WHEN l.is_exclusive THEN pg_advisory_xact_lock(l.id)

@@ -32,32 +32,16 @@ pub async fn migrate(client: &mut Client) -> Result<(), Trouble> {
     Ok(transaction.commit().await?)
 }
 
-/// Settings can change at any time, so each exchange checks those again.
-pub async fn require_durable(client: &Client) -> Result<(), Trouble> {
-    let query = "SELECT coalesce(ghostor_unsafe_setting(), (
-        SELECT 'the unlogged table ' || relname FROM pg_class WHERE relpersistence <> 'p'
-        AND oid IN ('ghostor_rows'::regclass, 'ghostor_writers'::regclass) LIMIT 1))";
-    match client.query_one(query, &[]).await?.try_get::<_, Option<&str>>(0)? {
-        Some(cause) => Err(Trouble(format!("it could lose an acknowledged commit, with {cause}"))),
-        None => Ok(()),
-    }
-}
-
-/// An exchange that loses a race carries an entry that is signed and will never count. Beside the
-/// winner's, that is the proof of a fork, so it must not be written down.
-pub async fn require_discreet(client: &Client) -> Result<(), Trouble> {
-    let query = "SELECT min(name) FROM pg_settings
-        WHERE current_setting('log_parameter_max_length') <> '0' AND CASE name
-            WHEN 'log_statement' THEN setting = 'all'
-            WHEN 'log_min_duration_statement' THEN setting <> '-1'
-            WHEN 'log_min_duration_sample' THEN setting <> '-1'
-            WHEN 'log_transaction_sample_rate' THEN setting <> '0'
-        END";
-    match client.query_one(query, &[]).await?.try_get::<_, Option<&str>>(0)? {
-        Some(setting) => Err(Trouble(format!(
-            "its {setting} would log signed entries that were never released; set \
-             log_parameter_max_length = 0"
-        ))),
-        None => Ok(()),
+/// Returns the database's id. Settings can change at any time, so each exchange checks those again.
+pub async fn require_fit(client: &Client) -> Result<String, Trouble> {
+    let query = "SELECT id, coalesce(ghostor_objection(), (
+        SELECT 'it could lose an acknowledged commit, with the unlogged table ' || relname
+        FROM pg_class WHERE relpersistence <> 'p'
+        AND oid IN ('ghostor_rows'::regclass, 'ghostor_writers'::regclass) LIMIT 1
+    )) FROM ghostor_database";
+    let row = client.query_one(query, &[]).await?;
+    match row.try_get(1)? {
+        Some(objection) => Err(Trouble(objection)),
+        None => Ok(row.try_get(0)?),
     }
 }

@@ -23,6 +23,8 @@ pub const ROLLED_BACK: &str = "the database has lost a commit that it had acknow
 
 pub struct Writer {
     id: i64,
+    /// The id of the database that it started on.
+    database: String,
     turn: i64,
     /// The last turn that is known to have committed.
     committed: i64,
@@ -36,13 +38,21 @@ impl Writer {
     pub fn register(pool: &Pool) -> Result<Self, Trouble> {
         let (id, mut connection) = (Stamp::generate().0, pool.connect()?);
         pool.wait_long(schema::migrate(&mut connection))?;
-        pool.wait(async {
-            schema::require_durable(&connection).await?;
-            schema::require_discreet(&connection).await?;
-            Ok(connection.execute("INSERT INTO ghostor_writers (id) VALUES ($1)", &[&id]).await?)
+        let database = pool.wait(async {
+            let database = schema::require_fit(&connection).await?;
+            connection.execute("INSERT INTO ghostor_writers (id) VALUES ($1)", &[&id]).await?;
+            Ok(database)
         })?;
-        let connection = Some(connection);
-        Ok(Self { id, turn: 0, committed: 0, connection, failed_to_connect: None, stopped: None })
+        let (connection, failed_to_connect) = (Some(connection), None);
+        Ok(Self {
+            id,
+            database,
+            turn: 0,
+            committed: 0,
+            connection,
+            failed_to_connect,
+            stopped: None,
+        })
     }
 
     /// Also returns whether anything was written.
@@ -103,6 +113,7 @@ impl Writer {
                 return Ok((connection, refused));
             }
             Standing::Forgotten => ROLLED_BACK,
+            Standing::Stranger => "`records` now leads to another database than at its start",
             Standing::ShutOut => {
                 "`ghostor server copy` has moved the server, or another process has seen the \
                  database lose a commit; a restart says which"
@@ -115,7 +126,9 @@ impl Writer {
     fn look_up(&self, pool: &Pool) -> Result<(ClientWrapper, Standing), Trouble> {
         let connection = pool.connect()?;
         let standing = pool.wait(async {
-            schema::require_durable(&connection).await?;
+            if schema::require_fit(&connection).await? != self.database {
+                return Ok(Standing::Stranger);
+            }
             if let Some(row) = connection.query_opt(LOOK_UP, &[&self.id, &self.turn]).await? {
                 let (turn, committed): (i64, i64) = (row.try_get(0)?, row.try_get(1)?);
                 if turn == i64::MAX {
@@ -140,4 +153,6 @@ enum Standing {
     /// Less than it has acknowledged.
     Forgotten,
     ShutOut,
+    /// Nothing, rightly: this is another database, whose own processes must be left alone.
+    Stranger,
 }

@@ -127,7 +127,7 @@ fn no_answer_leaves_before_its_data_is_on_the_disk() {
     alice.put("chart", noise(70_000));
     // From here on, fjall appends to its log.
     cluster.restart();
-    let (mut disk, token) = (Disk::of(&data), new_token(&cluster.address));
+    let (token, mut disk) = (new_token(&cluster.address), Disk::of(&data));
     let tracer = traced(&cluster, &["-y", "-e", "status=successful", "-e", CALLS]);
     let mut sizes = vec![70_000];
     copy_folder(&alice.home, &cluster.path("home-0"));

@@ -26,11 +26,14 @@ enum Fault {
     LosesAReply,
 }
 
+/// A request, and the connection that it was meant for.
+type Held = (Vec<u8>, TcpStream);
+
 /// Stands before a service on loopback.
 struct FaultyLine {
     place: String,
     fault: Arc<Mutex<Option<Fault>>>,
-    held: Arc<Mutex<Option<(Vec<u8>, TcpStream)>>>,
+    held: Arc<Mutex<Option<Held>>>,
 }
 
 impl FaultyLine {
@@ -143,6 +146,22 @@ fn a_commit_whose_outcome_is_unknown_is_looked_up() {
     assert!(records.get(b"second").unwrap().is_none());
 }
 
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_process_that_finds_another_database_at_its_address_stops_only_itself() {
+    let url = new_records();
+    let (stray, row) = (connect(&url), || [(b"row".to_vec(), Some(vec![]))].into());
+    stray.commit(row()).unwrap();
+    let schema = psql(&url, "SELECT current_schema()");
+    psql(&url, &format!("DROP SCHEMA {schema} CASCADE; CREATE SCHEMA {schema}"));
+    let owner = connect(&url);
+
+    assert!(stray.commit(row()).unwrap_err().to_string().contains("another database"));
+    assert!(owner.get(b"row").unwrap().is_none());
+    owner.commit(row()).unwrap();
+    owner.shared().unwrap().require_no_rollback().unwrap();
+}
+
 /// A copy of the database's files stands in for a replica that lags.
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and Ceph"]
@@ -171,6 +190,7 @@ async fn failing_over_to_a_lagging_replica_stops_every_process_and_going_on_is_p
     assert_matches!(user.get("chart").await, Err(Error::Rejected(Rejection::Unavailable(_))));
     assert!(fleet.try_restart(writer).unwrap_err().contains("has lost a commit"));
     fleet.admin(writer, "check", &["--listen", "127.0.0.1:0"]).fails_with("has lost a commit");
+    fleet.admin(writer, "copy", &["--records", &new_records()]).fails_with("has lost a commit");
 
     database.run("DELETE FROM ghostor_rollbacks");
     fleet.processes = [None, None, None];

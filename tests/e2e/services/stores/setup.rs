@@ -83,6 +83,9 @@ fn settings_that_could_lose_a_commit_are_refused_at_the_start_and_later() {
     set(&database, "fsync", "off");
     eventually(|| cluster.admin("status", "data", &[]).text().contains("fsync = off"));
     set(&database, "fsync", "on");
+    set(&database, "log_parameter_max_length", "-1");
+    eventually(|| cluster.admin("status", "data", &[]).text().contains("would log signed entries"));
+    set(&database, "log_min_duration_statement", "-1");
     cluster.person("alice").put("chart", "served again");
 }
 
