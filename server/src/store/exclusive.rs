@@ -19,7 +19,7 @@ pub fn sequence(common: &Common, queue: &Queue) {
     let mut is_behind = false;
     while let Ok(first) = queue.jobs.recv() {
         if !is_behind {
-            queue.wait_for_company(&PATIENCE);
+            std::thread::sleep(queue.time_for_company(&PATIENCE));
         }
         let _turn = common.turn.write().unwrap_or_else(PoisonError::into_inner);
         let mut taken = 0;

@@ -65,10 +65,11 @@ pub struct Patience {
 }
 
 impl Queue {
-    pub fn wait_for_company(&self, patience: &Patience) {
-        if let callers @ CROWD.. = self.callers.load(Ordering::Relaxed) {
-            let wait = patience.per_caller.saturating_mul(callers as u32);
-            std::thread::sleep(wait.min(patience.longest));
+    /// The wait that the present callers warrant.
+    pub fn time_for_company(&self, patience: &Patience) -> Duration {
+        match self.callers.load(Ordering::Relaxed) {
+            ..CROWD => Duration::ZERO,
+            callers => patience.per_caller.saturating_mul(callers as u32).min(patience.longest),
         }
     }
 }

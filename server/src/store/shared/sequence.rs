@@ -1,7 +1,8 @@
 //! The thread that runs a process's jobs on shared records, one exchange after another.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
@@ -17,24 +18,41 @@ const CACHE_BYTES: u64 = 32 << 20;
 const MAX_RUNS: u32 = 256;
 /// An exchange costs the database far more than a sync costs a disk.
 const PATIENCE: Patience =
-    Patience { per_caller: Duration::from_micros(250), longest: Duration::from_millis(4) };
+    Patience { per_caller: Duration::from_millis(1), longest: Duration::from_millis(20) };
+/// Waking for each job would cost much of what the wait saves.
+const LOOK_EVERY: Duration = Duration::from_millis(4);
 
 pub fn sequence(records: &dyn SharedRecords, queue: &Queue) {
-    let mut known = Known::nothing();
-    let (mut group, mut is_behind) = (Vec::new(), false);
+    let (mut known, mut group) = (Known::nothing(), Vec::new());
     loop {
+        // Jobs that run again do not wait, or their corrections would go stale.
         if group.is_empty() {
             let Ok(first) = queue.jobs.recv() else { return };
             group.push(Pending::new(first));
-            if !is_behind {
-                queue.wait_for_company(&PATIENCE);
-            }
+            wait_for_company(queue, &mut group);
         }
-        let room = MAX_GROUP.saturating_sub(group.len());
-        group.extend(queue.jobs.try_iter().take(room).map(Pending::new));
-        is_behind = group.len() >= MAX_GROUP;
+        take_waiting(queue, &mut group);
         group = settle(records, &mut known, group);
     }
+}
+
+/// Ends early once nearly every caller has a job in the group, since few more can come.
+fn wait_for_company(queue: &Queue, group: &mut Vec<Pending>) {
+    let start = Instant::now();
+    loop {
+        take_waiting(queue, group);
+        let enough = (queue.callers.load(Ordering::Relaxed) * 7 / 8).min(MAX_GROUP);
+        let left = queue.time_for_company(&PATIENCE).saturating_sub(start.elapsed());
+        if group.len() >= enough || left.is_zero() {
+            return;
+        }
+        std::thread::sleep(left.min(LOOK_EVERY));
+    }
+}
+
+fn take_waiting(queue: &Queue, group: &mut Vec<Pending>) {
+    let room = MAX_GROUP.saturating_sub(group.len());
+    group.extend(queue.jobs.try_iter().take(room).map(Pending::new));
 }
 
 /// Returns the jobs that have to run again.
