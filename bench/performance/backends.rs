@@ -53,12 +53,12 @@ impl Loaded {
         Ok([server, server + database])
     }
 
-    /// With one caller, no round trip is shared.
+    /// With one caller, no round trip is shared. The count ends with the calls, since even an idle
+    /// server makes some.
     async fn alone(&self, table: &mut Table, mix: Mix, load: &Load) -> Result<()> {
         let before = self.fleet.meters().await?;
         let median = self.dataset.run(mix, 1, load.lone_calls).await?.millis(50);
-        let round_trips =
-            (self.fleet.meters().await?.round_trips - before.round_trips) / load.lone_calls as f64;
+        let round_trips = (self.fleet.round_trips()? - before.round_trips) / load.lone_calls as f64;
         table.record(
             &format!("{}, {}, {}", mix.name, load.name, self.name),
             &[("Median, ms", median), ("Round trips", round_trips)],

@@ -72,9 +72,13 @@ impl Fleet {
                 + self.others.iter().map(Service::cpu_seconds).sum::<Result<f64>>()?,
             database_seconds: cpu_seconds_of_family(&variable("GHOSTOR_POSTGRES_PID")?)?,
             ceph_seconds: ceph.split(' ').map(cpu_seconds_of_family).sum::<Result<f64>>()?,
-            round_trips: self.metric("database_round_trips_total")?,
+            round_trips: self.round_trips()?,
             commits: self.metric("database_commits_total")?,
         })
+    }
+
+    pub fn round_trips(&self) -> Result<f64> {
+        self.metric("database_round_trips_total")
     }
 
     /// What the table with its index takes, and what has been written to the log.
