@@ -5,12 +5,13 @@ use std::sync::{Arc, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
 use super::cache::Value;
-use super::jobs::{Job, MAX_GROUP, Patience, Queue};
+use super::jobs::{Job, Patience, Queue};
 use super::sequencer::Common;
 use super::transaction::View;
 use super::{Batch, Records, StoreError, Transaction};
 use crate::problems::log_seldom;
 
+const MAX_GROUP: usize = 256;
 const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
 const PATIENCE: Patience =
     Patience { per_caller: Duration::from_micros(40), longest: Duration::from_millis(2) };

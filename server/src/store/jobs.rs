@@ -8,7 +8,6 @@ use tokio::sync::oneshot;
 
 use super::{StoreError, Transaction};
 
-pub const MAX_GROUP: usize = 256;
 /// With many callers about, a job waits a moment for others to share its sync and its wake-up,
 /// which cost more than the jobs do. With few, it never waits.
 const CROWD: usize = 8;

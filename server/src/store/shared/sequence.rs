@@ -11,9 +11,11 @@ use super::draft::{Draft, Pending};
 use super::{Proposal, SharedRecords, Stamp, Stamped, Unit, Verdict};
 use crate::store::StoreError;
 use crate::store::cache::{LARGEST_BATCH_KEPT, weight};
-use crate::store::jobs::{MAX_GROUP, Patience, Queue};
+use crate::store::jobs::{Patience, Queue};
 
 const CACHE_BYTES: u64 = 32 << 20;
+/// A larger group would save little, and need so many locks that it shut out all other processes.
+const MAX_GROUP: usize = 64;
 /// A job runs again for each race that it loses, and for each row that leads it to unknown ones.
 const MAX_RUNS: u32 = 256;
 /// An exchange costs the database far more than a sync costs a disk.
