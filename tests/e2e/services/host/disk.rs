@@ -35,13 +35,14 @@ fn a_full_disk_gives_clear_errors_and_loses_nothing() {
     let mut growing = std::fs::File::create(&filler).unwrap();
     let mut fill =
         || std::io::copy(&mut std::io::repeat(1).take(48 << 20), &mut growing).unwrap_err();
-    fill();
-    alice.run(&["get", "0"]).fails_with("its disk is full");
+    // The collector may still be freeing what was removed.
+    let mut first_failure = |args: &[&str]| {
+        (0..200).map(|_| (fill(), alice.run(args)).1).find(|ran| ran.code != 0).unwrap()
+    };
+    first_failure(&["get", "0"]).fails_with("its disk is full");
     // The owner is let through to the end, and so meets the failing write.
     let bob = cluster.person("bob").ok(&["id"]);
-    let failed =
-        (0..200).map(|_| (fill(), alice.run(&["revoke", "0", &bob])).1).find(|ran| ran.code != 0);
-    failed.unwrap().fails_with("its disk is full");
+    first_failure(&["revoke", "0", &bob]).fails_with("its disk is full");
     assert!(cluster.log().contains("signing nothing"), "{}", cluster.log());
     let status = cluster.admin("status", "data", &[]).text();
     assert!(status.contains("the disk is full"), "{status}");
