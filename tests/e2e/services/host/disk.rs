@@ -6,7 +6,7 @@ use std::process::Command;
 use crate::monitoring::http_get;
 use crate::services::{require_sandbox, shell, traced};
 use crate::support::process::{Cluster, text};
-use crate::support::{eventually, noise};
+use crate::support::{eventually, files_under, noise};
 
 #[test]
 #[ignore = "needs a namespace"]
@@ -27,7 +27,10 @@ fn a_full_disk_gives_clear_errors_and_loses_nothing() {
     let fitted = (0..16).take_while(|n| put(&n.to_string(), &large).code == 0).count();
     put("more", &large).fails_with("its disk is full");
     assert!(fitted > 4 && alice.run(&["get", "0"]).exits(0).stdout == large);
+    let stored = files_under(&data.join("content"));
     (1..4).for_each(|n| drop(alice.ok(&["rm", &n.to_string()])));
+    // All three, or the collector would free room after the disk is filled below.
+    eventually(|| stored.iter().filter(|file| !file.exists()).count() == 3);
     eventually(|| put("more", &large).code == 0);
 
     // Something else takes every last byte.
@@ -35,14 +38,13 @@ fn a_full_disk_gives_clear_errors_and_loses_nothing() {
     let mut growing = std::fs::File::create(&filler).unwrap();
     let mut fill =
         || std::io::copy(&mut std::io::repeat(1).take(48 << 20), &mut growing).unwrap_err();
-    // The collector may still be freeing what was removed.
-    let mut first_failure = |args: &[&str]| {
-        (0..200).map(|_| (fill(), alice.run(args)).1).find(|ran| ran.code != 0).unwrap()
-    };
-    first_failure(&["get", "0"]).fails_with("its disk is full");
+    fill();
+    alice.run(&["get", "0"]).fails_with("its disk is full");
     // The owner is let through to the end, and so meets the failing write.
     let bob = cluster.person("bob").ok(&["id"]);
-    first_failure(&["revoke", "0", &bob]).fails_with("its disk is full");
+    let failed =
+        (0..200).map(|_| (fill(), alice.run(&["revoke", "0", &bob])).1).find(|ran| ran.code != 0);
+    failed.unwrap().fails_with("its disk is full");
     assert!(cluster.log().contains("signing nothing"), "{}", cluster.log());
     let status = cluster.admin("status", "data", &[]).text();
     assert!(status.contains("the disk is full"), "{status}");
