@@ -124,7 +124,7 @@ fn unexpected() -> Error {
 
 struct Session {
     stream: Box<dyn Duplex>,
-    /// Ends once a folder that was opened for this session has been released.
+    /// Ends once a folder that was opened just for this command has been released.
     stand_in: Option<JoinHandle<()>>,
 }
 

@@ -20,7 +20,7 @@ use crate::Error;
 use crate::keeper::Term;
 use crate::node::{Node, millis, now};
 use crate::store::rows::Calendar;
-use crate::store::{StoreError, Transaction, keys};
+use crate::store::{self, StoreError, Transaction, keys};
 
 const RETRY: Duration = Duration::from_secs(5);
 const PUBLISHING_AT_START: Duration = Duration::from_secs(5);
@@ -150,10 +150,7 @@ impl Node {
 
     pub(crate) async fn require_no_rollback(self: &Arc<Self>) -> Result<(), StoreError> {
         let node = self.clone();
-        blocking(move || {
-            node.store.records().shared().map_or(Ok(()), |records| records.require_no_rollback())
-        })
-        .await
+        blocking(move || store::require_no_rollback(node.store.records())).await
     }
 
     /// A chain takes one checkpoint a block, and serving does not wait for a backlog of them.

@@ -17,8 +17,7 @@ use super::url::RecordsAt;
 use super::{Site, StoreUrl, Stores, marks};
 use crate::blobs::Blobs;
 use crate::store::rows::{self, Mark, Part};
-use crate::store::shared::SharedRecords;
-use crate::store::{Batch, Records, Row, keys};
+use crate::store::{self, Batch, Records, Row, keys};
 use crate::{Damage, Error, Settings, Survey, folder};
 
 const ROWS_PER_PAGE: usize = 512;
@@ -40,7 +39,7 @@ pub async fn copy(
     let source = site.open(&Settings::default()).await?;
     // The new store would not know of the loss, and would sign over it.
     let old = source.records.clone();
-    blocking(move || old.shared().map_or(Ok(()), SharedRecords::require_no_rollback)).await?;
+    blocking(move || store::require_no_rollback(&*old)).await?;
     let mut from = adopt(site, &source).await?;
     let seed = *from.next_mark.get_or_insert_with(Mark::generate);
     from.save(data)?;

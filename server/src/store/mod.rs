@@ -66,6 +66,11 @@ pub trait Records: Send + Sync {
     }
 }
 
+/// Records that only one process writes keep no note of a rollback, and always pass.
+pub fn require_no_rollback(records: &dyn Records) -> Result<(), StoreError> {
+    records.shared().map_or(Ok(()), SharedRecords::require_no_rollback)
+}
+
 pub fn open(engine: Engine, path: &Path) -> Result<Arc<dyn Records>, StoreError> {
     Ok(Arc::new(embedded::Embedded::open(engine, path)?))
 }

@@ -32,8 +32,9 @@ pub fn sequence(records: &dyn SharedRecords, queue: &Queue) {
             let Ok(first) = queue.jobs.recv() else { return };
             group.push(Pending::new(first));
             wait_for_company(queue, &mut group);
+        } else {
+            take_waiting(queue, &mut group);
         }
-        take_waiting(queue, &mut group);
         group = settle(records, &mut known, group);
     }
 }
