@@ -1,13 +1,14 @@
 //! The rows that transactions have lately read or written. A call reads most of its rows twice, and
 //! a look-up in the store costs ten times one here.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
 use super::transaction::View;
-use super::{Batch, Records, StoreError};
+use super::{Batch, Records, StoreError, Transaction};
 
 const BYTES: u64 = 12 << 20;
 const OVERHEAD_PER_ROW: usize = 128;
@@ -61,11 +62,42 @@ impl RowCache {
     }
 }
 
+/// Runs `job` if all that it reads is cached. A job may keep a failed read inside its result, so
+/// the result cannot show that.
+pub fn if_all_cached<T>(records: &dyn Records, job: impl FnOnce(&Transaction) -> T) -> Option<T> {
+    let view = OnlyCached { records, has_missed: Cell::new(false) };
+    let result = job(&Transaction::on(&view));
+    (!view.has_missed.get()).then_some(result)
+}
+
 /// Fails wherever it would have to wait.
-pub struct OnlyCached<'a>(pub &'a dyn Records);
+struct OnlyCached<'a> {
+    records: &'a dyn Records,
+    has_missed: Cell<bool>,
+}
 
 impl View for OnlyCached<'_> {
     fn read(&self, key: &[u8]) -> Result<Value, StoreError> {
-        self.0.get_cached(key).ok_or_else(|| StoreError::unconfirmed("the row is not in the cache"))
+        self.records.get_cached(key).ok_or_else(|| {
+            self.has_missed.set(true);
+            StoreError::unconfirmed("the row is not in the cache")
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::settings::Engine;
+    use crate::store::{self, keys};
+
+    #[test]
+    fn a_miss_counts_even_if_the_job_hides_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let records = store::open(Engine::default(), &folder.path().join("records")).unwrap();
+        let look = || if_all_cached(&*records, |txn| txn.get(&keys::calendar()).is_ok());
+        assert_eq!(look(), None);
+        records.get_in_turn(&keys::calendar().bytes).unwrap();
+        assert_eq!(look(), Some(true));
     }
 }

@@ -10,7 +10,7 @@ use std::sync::{Arc, RwLock, mpsc};
 use ghostor_proto::Format;
 use tokio::sync::{oneshot, watch};
 
-use super::cache::OnlyCached;
+use super::cache::if_all_cached;
 use super::changes::Watchers;
 use super::jobs::{Call, Job, Queue};
 use super::transaction::decode;
@@ -80,7 +80,7 @@ impl Store {
     {
         if !self.is_shared()
             && let Ok(_between_groups) = self.common.turn.try_read()
-            && let Ok(seen) = job(&Transaction::on(&OnlyCached(self.records())))
+            && let Some(Ok(seen)) = if_all_cached(self.records(), &job)
         {
             return Ok(seen);
         }
