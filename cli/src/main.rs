@@ -40,7 +40,7 @@ fn report(error: &anyhow::Error) -> Exit {
     }
     match ours {
         Some(Error::ConditionFailed { .. }) => Exit::ConditionFailed,
-        Some(Error::ServerMisbehaved { .. }) => Exit::Misbehaved,
+        Some(Error::ServerMisbehaved { .. } | Error::Contradiction(_)) => Exit::Misbehaved,
         _ => Exit::Error,
     }
 }

@@ -48,7 +48,7 @@ pub use ghostor_proto::{
     Access, Address, Endpoint, Epoch, Link, Metadata, ObjectId, ParseError, Price, Rejection,
     ServerId, UserId, Version,
 };
-pub use leaving::{Exported, Moved};
+pub use leaving::{Difference, Exported, Migrated, Moved};
 pub use linkability::Linkability;
 pub use options::{GetOptions, InitOptions, Options, PutOptions};
 pub use paying::{PaymentRequest, Prices, UnfinishedOrder};

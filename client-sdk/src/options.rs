@@ -9,6 +9,7 @@ use ghostor_io::{Dialer, Ipv6Prefix};
 use ghostor_proto::{Endpoint, Metadata, Version};
 use zeroize::Zeroizing;
 
+use crate::ObjectInfo;
 use crate::home::Transport;
 
 /// How a home is used, for as long as it is open.
@@ -149,6 +150,11 @@ pub struct PutOptions {
 }
 
 impl PutOptions {
+    /// For a copy of this object.
+    pub(crate) fn like(original: &ObjectInfo) -> Self {
+        Self { metadata: original.metadata.clone(), ..Self::default() }
+    }
+
     /// Writes only if the content is at this version. Replaces any earlier condition.
     pub fn if_version(self, version: Version) -> Self {
         Self { condition: Condition::Version(version), ..self }

@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::{Dialer, Direct, EmbeddedTor, Route, blocking, files};
-use ghostor_ledger::Ledger;
+use ghostor_ledger::{Ledger, LedgerError};
 use ghostor_ledger_mock::MockLedger;
 use ghostor_proto::{Descriptor, Endpoint, Format, LedgerIdentity, ServerId};
 
@@ -23,6 +24,7 @@ pub const LEDGER_URL_FILE: &str = "ledger-url";
 const HOSTED_LEDGER: &str = "ledger";
 const ONION_KEY: &str = "tor/state/keystore/hss/ghostor/ks_hs_id.ed25519_expanded_private";
 const DEFAULT_TOKEN_BYTES: u64 = 64 << 20;
+const LEDGER_START: Duration = Duration::from_secs(5);
 
 /// Its format version stands for the whole folder's.
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -205,7 +207,7 @@ async fn set_up(
             return Err(Error::setup("`ghostor ledger deploy` did not finish; run it again"));
         }
         (Some(deployed), _) => deployed,
-        (None, Some(url)) => ghostor_ledger::identify(url, dialer).await?,
+        (None, Some(url)) => identify(url, dialer).await?,
         (None, None) => {
             LedgerIdentity::Hosted(MockLedger::open(&folder.join(HOSTED_LEDGER))?.key())
         }
@@ -219,6 +221,19 @@ async fn set_up(
     let engine = site.engine;
     files::save(&folder.join(KEY_FILE), &KeyFile { identity: stored, engine })?;
     Ok((identity, engine))
+}
+
+/// The ledger may have been started at the same moment as the server.
+async fn identify(url: &str, dialer: Arc<dyn Dialer>) -> Result<LedgerIdentity, LedgerError> {
+    let start = Instant::now();
+    loop {
+        match ghostor_ledger::identify(url, dialer.clone()).await {
+            Err(LedgerError::Unreachable(_)) if start.elapsed() < LEDGER_START => {
+                tokio::time::sleep(LEDGER_START / 50).await;
+            }
+            result => return result,
+        }
+    }
 }
 
 fn open_ledger(

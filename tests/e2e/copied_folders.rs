@@ -69,7 +69,7 @@ fn a_rollback_fails_the_next_call_at_once() {
     cluster.put_back("copy");
     cluster.restart();
 
-    assert!(alice.run(&["get", "chart"]).fails_with("contradicts itself").stdout.is_empty());
+    assert!(alice.run(&["get", "chart"]).is_contradicted().stdout.is_empty());
     alice.run(&["get", "fresh"]).fails_with("denied an object");
     // Two receipts for one entry need no checkpoint.
     assert_eq!(proven(&cluster, &alice), "fork");

@@ -1,9 +1,10 @@
-//! Exporting, migrating, and backing up a home.
+//! Exporting, and backing up a home.
 
 use std::collections::BTreeSet;
 
-use crate::support::process::{Cluster, Running, text};
-use crate::support::{files_under, noise};
+use crate::support::files_under;
+use crate::support::meddler::Meddler;
+use crate::support::process::{Cluster, text};
 
 #[test]
 fn export_gives_each_name_its_own_file_inside_the_folder() {
@@ -83,69 +84,38 @@ fn a_backup_brings_back_names_wallet_and_evidence_and_only_with_the_phrase() {
 }
 
 #[test]
-fn after_migrating_a_doctor_reads_by_the_new_link() {
-    let (mut old, new) = (Cluster::start(), Cluster::with_settings("payments = ['vouchers']"));
-    let (alice, doctor, address) =
-        (old.person("alice"), old.person("doctor"), new.address.to_string());
-    let scan = noise(5 << 20);
-    alice.pipe(&["put", "chart", "-", "--meta", "type=note"], b"first").exits(0);
-    alice.put("gone", "soon");
-    alice.put("scan", &scan);
-    alice.share("chart", &doctor, &["--write"]);
-    let fund = |tokens| {
-        let code = new.admin("voucher", "data", &["--tokens", tokens]).text();
-        old.home(&format!("alice/migrating/{}", new.address.server))
-            .ok(&["tokens", "redeem", &code]);
+fn an_export_goes_on_over_an_earlier_one_whose_files_and_folders_have_changed_places() {
+    let cluster = Cluster::start();
+    let (alice, folder) = (cluster.person("alice"), cluster.path("export"));
+    let holds = |files: &[(&str, &str)]| {
+        alice.ok(&["export", text(&folder)]);
+        for (file, content) in files {
+            assert_eq!(std::fs::read_to_string(folder.join(file)).unwrap(), *content, "{file}");
+        }
     };
-
-    // It breaks off after two objects, and both change before it goes on.
-    alice.run(&["migrate", &address]).fails_with("get tokens with --home");
-    fund("2");
-    alice.run(&["migrate", &address]).fails_with("too few tokens");
-    doctor.pipe(&["put", "chart", "-", "--meta", "type=note"], b"second").exits(0);
-    alice.ok(&["rm", "gone"]);
-    fund("1");
-    let gateway =
-        Running::start(&mut alice.command(&["s3", "--listen", "127.0.0.1:0"]), &old.path("s3.log"))
-            .unwrap();
-    alice.run(&["migrate", &address]).fails_with("something else has the home open");
-    drop(gateway);
-    let report = alice.json(&["migrate", &address]);
-    assert_eq!(doctor.json(&["migrate", &address])["not_moved"][0], "chart");
-
-    let former = old.home(report["former_home"].as_str().unwrap());
-    old.close_epoch();
-    former.ok(&["verify"]);
-    old.stop();
-    assert_eq!(alice.ok(&["ls"]), "chart\nscan");
-    assert_eq!(alice.json(&["stat", "scan"])["version"], 1, "it was copied once");
-    assert!(alice.run(&["get", "scan"]).stdout == scan);
-    doctor.ok(&["add", "chart", report["moved"][0]["link"].as_str().unwrap()]);
-    assert_eq!(doctor.ok(&["get", "chart"]), "second");
-    assert_eq!(doctor.json(&["stat", "chart"])["metadata"]["type"], "note");
-    doctor.put("chart", "third");
-    new.close_epoch();
-    alice.ok(&["verify"]);
-    alice.run(&["migrate", &address]).fails_with("on that server already");
+    ["a", "gone", "c/d"].iter().for_each(|name| alice.put(name, "first"));
+    holds(&[("a", "first"), ("c/d", "first")]);
+    ["gone", "c/d"].iter().for_each(|name| drop(alice.ok(&["rm", name])));
+    ["a", "a/b", "gone/b", "c"].iter().for_each(|name| alice.put(name, name));
+    for _ in 0..2 {
+        holds(&[("a%", "a"), ("a/b", "a/b"), ("gone/b", "gone/b"), ("c%", "c")]);
+        holds(&[("gone%", "first"), ("c/d", "first")]);
+    }
 }
 
 #[test]
-fn migrating_from_a_server_that_rolled_back_does_not_bring_back_a_revoked_member() {
-    let (mut old, new) = (Cluster::start(), Cluster::start());
-    let (alice, insurer) = (old.person("alice"), old.person("insurer"));
-    alice.put("chart", "x");
-    alice.share("chart", &insurer, &[]);
-    old.copy_data("copy");
-    alice.ok(&["revoke", "chart", &insurer.ok(&["id"])]);
-    old.put_back("copy");
-    old.restart();
-    old.close_epoch();
-    alice.run(&["verify"]).exits(3);
-    // Until the false history is the longer one, and the home's latest receipt is from it.
-    (0..3).for_each(|_| drop(alice.ok(&["get", "chart", "--salvage"])));
+fn an_object_whose_creation_got_no_answer_is_exported_or_named() {
+    let mut cluster = Cluster::start();
+    let meddler = Meddler::before(&cluster.address);
+    let (alice, file) = (cluster.person_at("alice", &meddler.address), cluster.path("file"));
+    std::fs::write(&file, "stored").unwrap();
+    let folder = cluster.path("export");
+    meddler.kill_before_answer(&mut alice.command(&["put", "chart", text(&file)]), 0);
 
-    let report = alice.json(&["migrate", &new.address.to_string()]);
-    assert_eq!(report["moved"][0]["stale"], true);
-    assert_eq!(alice.json(&["acl", "chart"])["members"], serde_json::json!([]));
-    assert_eq!(alice.ok(&["get", "chart"]), "x");
+    cluster.stop();
+    alice.repoint(&meddler.address.to_string(), &cluster.address.to_string());
+    alice.run(&["export", text(&folder)]).fails_with("not exported: chart");
+    cluster.restart();
+    alice.ok(&["export", text(&folder)]);
+    assert_eq!(std::fs::read_to_string(folder.join("chart")).unwrap(), "stored");
 }

@@ -16,6 +16,14 @@ pub enum ServerCommand {
     Check(ServerRun),
     /// Show how the running server is doing; exits 1 if it is not ready
     Status(Folder),
+    /// Wait until a server that is starting is ready, and print its address
+    Wait {
+        #[command(flatten)]
+        folder: Folder,
+        /// When to give up
+        #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_duration)]
+        timeout: Duration,
+    },
     /// Make the running server checkpoint now, and wait until the ledger has it
     CloseEpoch(Folder),
     /// Check chains, map and content, running or not, and name what is damaged

@@ -2,12 +2,13 @@
 
 use std::io::IsTerminal;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use ghostor_io::{blocking, files};
 use ghostor_ledger_mock::MockLedger;
 use ghostor_sdk::Endpoint;
-use ghostor_server::{LogFormat, Server, Settings, Survey};
+use ghostor_server::{LogFormat, Server, Settings, Status, Survey};
 use indicatif::HumanBytes;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{json, to_value};
@@ -17,6 +18,8 @@ use crate::args::{Folder, ServerCommand, ServerRun, Stores};
 use crate::input::is_standard_stream;
 use crate::log::log_to_standard_error;
 use crate::output::{Output, spinner, tell, transfer_bar};
+
+const READY_POLL: Duration = Duration::from_millis(50);
 
 pub async fn run(command: ServerCommand, salvage: bool, output: Output) -> Result<()> {
     match command {
@@ -28,6 +31,7 @@ pub async fn run(command: ServerCommand, salvage: bool, output: Output) -> Resul
             Ok(output.result(json!({ "found": found }), &found)?)
         }
         ServerCommand::Status(Folder { data }) => status(&data, output).await,
+        ServerCommand::Wait { folder, timeout } => wait(&folder.data, timeout, output).await,
         ServerCommand::CloseEpoch(Folder { data }) => close_epoch(&data, output).await,
         ServerCommand::Scrub(Folder { data }) => {
             let bar = transfer_bar(None);
@@ -106,6 +110,21 @@ async fn status(data: &Path, output: Output) -> Result<()> {
     output.result(to_value(&status)?, lines)?;
     ensure!(status.ready, "the server is not ready");
     Ok(())
+}
+
+async fn wait(data: &Path, timeout: Duration, output: Output) -> Result<()> {
+    let (waiting, start) = (spinner("waiting for the server"), Instant::now());
+    let address = loop {
+        let problem = match ghostor_server::status(data).await {
+            Ok(Status { ready: true, address: Some(address), .. }) => break address,
+            Ok(status) => status.problems.into_iter().next().unwrap_or("it is starting".into()),
+            Err(error) => error.to_string(),
+        };
+        ensure!(start.elapsed() < timeout, "the server is not ready: {problem}");
+        tokio::time::sleep(READY_POLL).await;
+    };
+    drop(waiting);
+    Ok(output.result(json!({ "address": address }), [&address])?)
 }
 
 async fn close_epoch(data: &Path, output: Output) -> Result<()> {

@@ -8,13 +8,14 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use ghostor_proto::content::{CHUNK_BYTES, ContentError};
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
+use ghostor_proto::{CheckedHeader, Entry};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
-use super::Call;
 use super::chunks::{Chunks, Failure};
 use super::destination::Destination;
 use super::read::OpenedManifest;
+use super::{Call, Standing};
 use crate::error::{Error, Result};
 use crate::options::Progress;
 use crate::{GetOptions, ObjectInfo, Stamp, Stamped};
@@ -26,6 +27,7 @@ const CHUNK: u64 = CHUNK_BYTES as u64;
 pub struct Download {
     call: Call,
     sent: Submit,
+    read_at: Box<(Entry, CheckedHeader)>,
     info: Stamped<ObjectInfo>,
     chunks: Chunks,
     /// The bytes still to hand over.
@@ -54,6 +56,7 @@ impl Download {
         let mut download = Self {
             chunks: Chunks::new(read.entered.body, content, secrets.data_key, indices),
             sent: read.entered.sent,
+            read_at: Box::new((read.entered.entry, read.header)),
             wanted: wanted.start.min(size)..wanted.end.min(size),
             handed_over: 0,
             progress: options.progress,
@@ -64,6 +67,10 @@ impl Download {
         // Hanging up early would tell the server what this client knows.
         while let Ok(Some(_)) = download.next_plaintext().await {}
         Err(failure)
+    }
+
+    pub(super) fn standing(&self) -> Result<Standing> {
+        self.call.standing_after(&self.read_at.0, &self.read_at.1)
     }
 
     /// The object that is being read.

@@ -6,6 +6,7 @@
 //! A call's future has some 20 KB of state, so it is boxed to keep that off the caller's stack.
 
 mod chunks;
+mod continuity;
 mod destination;
 mod download;
 mod owner;
@@ -13,8 +14,10 @@ mod read;
 mod send;
 mod source;
 mod staging;
+mod steady_file;
 mod tokens;
 mod view;
+mod whole;
 mod write;
 
 use std::time::Duration;
@@ -22,6 +25,7 @@ use std::time::Duration;
 use ghostor_proto::{Name, ObjectId, OwnerKeys};
 
 pub use download::Download;
+pub(crate) use whole::{Replacement, Standing};
 
 use crate::User;
 use crate::error::{Error, Result};
@@ -47,9 +51,19 @@ struct Call {
 
 impl Call {
     async fn begin(user: &User, name: &str) -> Result<Self> {
+        Self::on(user, name, true).await
+    }
+
+    /// On the user's own object, even if the name has since been given to a shared one.
+    async fn on_own(user: &User, name: &str) -> Result<Self> {
+        Self::on(user, name, false).await
+    }
+
+    async fn on(user: &User, name: &str, may_be_shared: bool) -> Result<Self> {
         let name: Name = name.parse()?;
         let owner = user.keys.seed.owner_keys(user.server().server, &name);
-        let known = user.home.knowledge(name.clone(), owner.object()).await?;
+        let alias = may_be_shared.then(|| name.clone());
+        let known = user.home.knowledge(alias, owner.object()).await?;
         if known.has_proof {
             user.require_unproven().await?;
         }
@@ -109,7 +123,9 @@ impl Call {
 
     async fn save_notes(&mut self) -> Result<()> {
         let owned_name = self.owner.as_ref().map(|_| self.name.clone());
-        self.user.home.note(self.object, owned_name, std::mem::take(&mut self.notes)).await
+        let is_doubted = self.contradiction.is_some();
+        let notes = Notes { is_doubted, ..std::mem::take(&mut self.notes) };
+        self.user.home.note(self.object, owned_name, notes).await
     }
 
     fn owner(&self) -> Result<&OwnerKeys> {

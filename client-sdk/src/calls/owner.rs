@@ -66,8 +66,24 @@ impl User {
                 "that is your own id, and an owner always has access".into(),
             ));
         }
+        let change = |acl: &mut Acl| match access {
+            Some(access) => acl.insert(*member, access),
+            None => acl.remove(member),
+        };
+        // Even if they have no access here, they may have some in a copy on another server.
+        self.change_acl(name, access.is_none().then_some(*member), change).await
+    }
+
+    /// `change` may run more than once, each time on the ACL as it is then.
+    pub(crate) async fn change_acl<T>(
+        &self,
+        name: &str,
+        cut_off: Option<UserId>,
+        change: impl Fn(&mut Acl) -> T,
+    ) -> Result<Stamped<T>> {
         let mut call = Call::begin(self, name).await?;
-        let result = Box::pin(call.set_access(*member, access)).await;
+        call.notes.cut_off.extend(cut_off);
+        let result = Box::pin(call.change_acl(change)).await;
         call.end(result).await
     }
 }
@@ -81,22 +97,25 @@ struct Live {
 }
 
 impl Call {
-    async fn set_access(
-        &mut self,
-        member: UserId,
-        access: Option<Access>,
-    ) -> Result<Stamped<Option<Access>>> {
+    async fn change_acl<T>(&mut self, change: impl Fn(&mut Acl) -> T) -> Result<Stamped<T>> {
         loop {
             let live = self.open_live().await?;
-            let mut acl = self.acl_in(&live.header)?;
-            let before = match access {
-                Some(access) => acl.insert(member, access),
-                None => acl.remove(&member),
-            };
+            let before = self.acl_in(&live.header)?;
+            let mut acl = before.clone();
+            let result = change(&mut acl);
+            self.note_cut_off(&before, &acl);
             if let Some(entry) = self.install(&live, &acl).await? {
-                return Ok(Stamped::new(before, &entry));
+                return Ok(Stamped::new(result, &entry));
             }
         }
+    }
+
+    /// So that a copy on another server cannot bring their access back.
+    fn note_cut_off(&mut self, before: &Acl, after: &Acl) {
+        let keeps_all =
+            |member, had| after.get(member).is_some_and(|has| has == had || *has == Access::Write);
+        let losers = before.iter().filter(|(member, had)| !keeps_all(*member, *had));
+        self.notes.cut_off.extend(losers.map(|(member, _)| *member));
     }
 
     async fn install(&mut self, live: &Live, acl: &Acl) -> Result<Option<Entry>> {
@@ -128,6 +147,8 @@ impl Call {
     async fn delete(&mut self) -> Result<Stamped<()>> {
         loop {
             let live = self.open_live().await?;
+            // An ACL that does not open must not keep the object from being deleted.
+            self.note_cut_off(&self.acl_in(&live.header).unwrap_or_default(), &Acl::new());
             let delete = Operation::Delete { removes: live.manifest.digest() };
             if let Some(entry) = self.send_as_owner(&live.view, delete.into()).await? {
                 return Ok(Stamped::new((), &entry));
@@ -161,7 +182,7 @@ impl Call {
         Ok(entry.filter(|entry| entry.outcome == Outcome::Applied))
     }
 
-    fn acl_in(&self, header: &CheckedHeader) -> Result<Acl> {
+    pub(super) fn acl_in(&self, header: &CheckedHeader) -> Result<Acl> {
         header.acl(self.owner()?).map_err(|problem| Error::Unreadable(problem.to_string()))
     }
 }

@@ -9,6 +9,7 @@ use ghostor_proto::{
 };
 
 use super::Call;
+use super::continuity::break_between;
 use super::tokens::Bill;
 use super::view::View;
 use crate::error::{Error, Result};
@@ -16,6 +17,7 @@ use crate::home::Evidence;
 use crate::transport::Body;
 
 /// An operation with what it names.
+#[derive(Clone)]
 pub struct Order {
     pub operation: Operation,
     pub header: Option<Signed<Header>>,
@@ -122,16 +124,9 @@ impl Call {
         if !fits_its_request(&entry, current) {
             return Err(Error::bad_reply("the receipt breaks the rules; run `ghostor verify`"));
         }
-        // The request is new, so its entry must come after every entry that the home has seen.
-        match &self.known.last {
-            Some(last) if entry.seq <= last.seq => self.contradicted(
-                format!(
-                    "it gave this call entry {} after it had signed entry {}",
-                    entry.seq, last.seq
-                ),
-                Evidence::Receipt(receipt),
-            ),
-            _ => self.known.last = Some(entry.clone()),
+        match self.known.last.as_ref().and_then(|last| break_between(last, &entry)) {
+            Some(how) => self.contradicted(how, Evidence::Receipt(receipt)),
+            None => self.known.last = Some(entry.clone()),
         }
         Ok(entry)
     }

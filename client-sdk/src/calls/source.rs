@@ -1,8 +1,6 @@
 //! Content on its way out: read, padded and sealed, one part at a time.
 
-use std::fs::File;
 use std::io::{self, Cursor, Read};
-use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,28 +13,18 @@ use ghostor_proto::content::{
 use ghostor_proto::crypto::Secret;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
+use super::steady_file::SteadyFile;
 use crate::error::{Error, Result};
 
 pub enum Input<'a> {
     Bytes(Cursor<&'a [u8]>),
-    /// With a hash of what would show that the file has been touched.
-    File(Arc<File>, Hash),
+    File(Arc<SteadyFile>),
     Stream(Box<dyn AsyncRead + Send + Unpin + 'a>),
 }
 
 impl<'a> Input<'a> {
     pub fn bytes(content: &'a [u8]) -> Self {
         Self::Bytes(Cursor::new(content))
-    }
-
-    pub fn file(file: File, status: &std::fs::Metadata) -> Self {
-        let place = [status.dev(), status.ino(), status.size()].map(u64::to_le_bytes);
-        let times = [status.mtime(), status.mtime_nsec(), status.ctime(), status.ctime_nsec()];
-        let times = times.map(i64::to_le_bytes);
-        Self::File(
-            file.into(),
-            Hash::of("source-file", &[place.as_flattened(), times.as_flattened()]),
-        )
     }
 }
 
@@ -80,7 +68,7 @@ impl<'a> Source<'a> {
     pub fn fingerprint(&self) -> Option<Hash> {
         match &self.input {
             Input::Bytes(content) => Some(Hash::of("source-bytes", &[content.get_ref()])),
-            Input::File(_, fingerprint) => Some(*fingerprint),
+            Input::File(file) => Some(file.fingerprint()),
             Input::Stream(_) => None,
         }
     }
@@ -89,7 +77,7 @@ impl<'a> Source<'a> {
         (self.ahead, self.offset, self.len) = (Vec::new(), 0, None);
         match &mut self.input {
             Input::Bytes(content) => io::Seek::rewind(content),
-            Input::File(..) => Ok(()),
+            Input::File(_) => Ok(()),
             Input::Stream(_) => Err(io::Error::other(
                 "the server dropped the upload, and a stream cannot be reread",
             )),
@@ -142,12 +130,12 @@ impl<'a> Source<'a> {
                 Read::read_to_end(&mut Read::take(input, missing), &mut self.ahead)
             }
             Input::Stream(input) => input.take(missing).read_to_end(&mut self.ahead).await,
-            Input::File(file, _) => {
-                let mut ahead = std::mem::take(&mut self.ahead);
-                let rest = FileFrom(file.clone(), self.offset + ahead.len() as u64);
+            Input::File(file) => {
+                let (file, mut ahead) = (file.clone(), std::mem::take(&mut self.ahead));
+                let from = self.offset + ahead.len() as u64;
                 let read;
                 (read, self.ahead) =
-                    blocking(move || (rest.take(missing).read_to_end(&mut ahead), ahead)).await;
+                    blocking(move || (file.read_onto(&mut ahead, from, missing), ahead)).await;
                 read
             }
         }?;
@@ -155,14 +143,5 @@ impl<'a> Source<'a> {
             self.len = Some(self.offset + self.ahead.len() as u64);
         }
         Ok(())
-    }
-}
-
-/// Keeps its own place, so that a read which was given up cannot move the next one's.
-struct FileFrom(Arc<File>, u64);
-
-impl Read for FileFrom {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read_at(buffer, self.1).inspect(|read| self.1 += *read as u64)
     }
 }

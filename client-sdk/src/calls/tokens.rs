@@ -103,15 +103,24 @@ impl CarriesTokens for Reserve {
 
 impl Call {
     async fn add_credit(&mut self, mut left: u64) -> Result<u64> {
+        // Two at once would offer the same tokens.
+        let _alone = self.user.home.lock_credit(self.object).await?;
         loop {
             let count = left.min(MAX_TOKENS_PER_CALL as u64);
+            // What an earlier call left bound may be credited already, and then adds nothing.
+            self.save_notes().await?;
+            let doubtful = self.user.home.bound_tokens(self.object).await?.min(count);
+            let before = match doubtful {
+                0 => Credit(0),
+                _ => self.line.call(&Open { object: self.object }).await?.credit,
+            };
             let mut reserve =
                 Reserve { object: self.object, tokens: self.take_tokens(count).await? };
             let nothing_more = Bill { bytes: None, credit: Credit(0) };
             let (credit, _) =
                 self.exchange_paying(&mut reserve, &Bytes::new(), nothing_more).await?;
             self.spent(&reserve.tokens);
-            left -= count;
+            left -= credit.0.saturating_sub(before.0).clamp(count - doubtful, count);
             if left == 0 {
                 return Ok(credit.0);
             }

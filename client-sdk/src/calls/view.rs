@@ -3,11 +3,11 @@
 use ghostor_proto::crypto::{Signed, SigningKey};
 use ghostor_proto::wire::{Credit, Open};
 use ghostor_proto::{
-    CheckedHeader, CheckedManifest, Epoch, HeaderError, HeaderId, Installed, ObjectKeys, Opened,
-    Version,
+    CheckedHeader, CheckedManifest, Epoch, HeaderError, Installed, ObjectKeys, Opened, Version,
 };
 
 use super::Call;
+use super::continuity::break_in_headers;
 use crate::error::{Error, Result};
 use crate::home::Evidence;
 
@@ -117,14 +117,11 @@ impl Call {
         let (epoch, reached) = (opened.epoch, self.known.open_epoch);
         let known = self.known.last.as_ref().map(|entry| entry.state.header.id);
         if epoch < reached {
-            Some(format!("it spoke for epoch {epoch} after it had reached epoch {reached}"))
-        } else if HeaderId::generation_of(opened.header) >= HeaderId::generation_of(known) {
-            None
-        } else if opened.header.is_none() {
-            Some("it denied an object that it had signed a receipt for".into())
-        } else {
-            Some("it showed a header that it had signed the replacement of".into())
+            return Some(format!(
+                "it spoke for epoch {epoch} after it had reached epoch {reached}"
+            ));
         }
+        break_in_headers(known, opened.header)
     }
 
     /// Journals the view's statement, for when the call acts on it with no receipt to follow.

@@ -17,6 +17,7 @@ use super::Call;
 use super::send::Order;
 use super::source::{Input, SealedPart, Source};
 use super::staging::Stager;
+use super::steady_file::SteadyFile;
 use super::view::{Need, View};
 use crate::error::{Error, Result};
 use crate::home::UploadRecord;
@@ -54,7 +55,8 @@ impl User {
         self.write(name, Input::bytes(content.as_ref()), options).await
     }
 
-    /// Stores a file, in constant memory. If the upload breaks off, the same call resumes it.
+    /// Stores a file, in constant memory. If the upload breaks off, the same call resumes it. If
+    /// the file changes while it is read, the call fails and nothing is stored.
     pub async fn put_file(
         &self,
         name: &str,
@@ -68,7 +70,7 @@ impl User {
             status if status.len() > MAX_CONTENT_BYTES => {
                 return Err(files::invalid(path, "it is over the limit of 256 GiB").into());
             }
-            status if status.is_file() => Input::file(file.into_std().await, &status),
+            status if status.is_file() => Input::File(SteadyFile::of(file, path).await?),
             _ => Input::Stream(Box::new(file)),
         };
         self.write(name, input, options).await
@@ -98,6 +100,13 @@ impl User {
     }
 }
 
+/// To be asked once all of the content has been read.
+fn secrets(data_key: Secret, len: u64, options: &PutOptions) -> Result<ManifestSecrets> {
+    let mut metadata = options.metadata.clone();
+    metadata.extend(options.late_metadata.iter().flat_map(|more| more()));
+    require_fit(&metadata).map(|()| ManifestSecrets { data_key, len, metadata })
+}
+
 fn require_fit(metadata: &Metadata) -> Result<()> {
     let problem = || format!("the metadata is over the limit of {MAX_METADATA_BYTES} bytes");
     Manifest::metadata_fits(metadata).then_some(()).ok_or_else(|| Error::InvalidInput(problem()))
@@ -117,6 +126,36 @@ impl Content {
         let data_key = Secret::generate();
         let part = SealedPart::new(&data_key, 0, &vec![0; padded_len(0) as usize], Vec::new());
         Self::attached(part, ManifestSecrets { data_key, len: 0, metadata: Metadata::new() })
+    }
+
+    pub async fn in_one_part(source: &mut Source<'_>, options: &PutOptions) -> Result<Self> {
+        let data_key = Secret::generate();
+        let part = source.next_part(&data_key, Vec::new()).await?.ok_or(Error::Contended)?;
+        Ok(Self::attached(part, secrets(data_key, source.len(), options)?))
+    }
+
+    pub(super) async fn staged(
+        call: &mut Call,
+        view: &View,
+        source: &mut Source<'_>,
+        options: &PutOptions,
+    ) -> Result<Self> {
+        let staged = Stager::new(call, view).await?.upload(source, &options.progress).await?;
+        Ok(Self {
+            id: staged.content,
+            secrets: secrets(staged.data_key, source.len(), options)?,
+            transfer: Transfer::Staged(staged.upload),
+            attached: Bytes::new(),
+            record: Some(staged.record),
+        })
+    }
+
+    /// Ends the upload, which the server has taken.
+    pub fn installed_as(self, version: Version) -> Summary {
+        if let Some(record) = self.record {
+            record.remove();
+        }
+        Summary { version, size: self.secrets.len, metadata: self.secrets.metadata }
     }
 
     fn attached(part: SealedPart, secrets: ManifestSecrets) -> Self {
@@ -146,28 +185,13 @@ impl Call {
         options: &PutOptions,
     ) -> Result<Stamped<Written>> {
         let condition = options.condition;
-        let secrets = |data_key, len| {
-            let mut metadata = options.metadata.clone();
-            metadata.extend(options.late_metadata.iter().flat_map(|more| more()));
-            require_fit(&metadata).map(|()| ManifestSecrets { data_key, len, metadata })
-        };
         self.stock_wallet().await?;
         let content = if source.is_one_part().await? {
-            let data_key = Secret::generate();
-            let part = source.next_part(&data_key, Vec::new()).await?.ok_or(Error::Contended)?;
-            Content::attached(part, secrets(data_key, source.len())?)
+            Content::in_one_part(&mut source, options).await?
         } else {
             // A write that cannot be made fails before its upload and not after.
             let (view, _) = self.plan(condition).await?;
-            let staged =
-                Stager::new(self, &view).await?.upload(&mut source, &options.progress).await?;
-            Content {
-                id: staged.content,
-                secrets: secrets(staged.data_key, source.len())?,
-                transfer: Transfer::Staged(staged.upload),
-                attached: Bytes::new(),
-                record: Some(staged.record),
-            }
+            Content::staged(self, &view, &mut source, options).await?
         };
         let entry = loop {
             let answer = match self.plan(condition).await? {
@@ -184,13 +208,10 @@ impl Call {
                 None => {}
             }
         };
-        if let Some(record) = content.record {
-            record.remove();
-        }
+        let summary = content.installed_as(entry.state.version);
         options.progress.report(source.len());
         let version = (entry.outcome == Outcome::Applied).then_some(entry.state.version);
-        let ManifestSecrets { len: size, metadata, .. } = content.secrets;
-        self.notes.seen = version.map(|version| Summary { version, size, metadata });
+        self.notes.seen = version.map(|_| summary);
         Ok(Stamped::new(Written { version, size: source.len() }, &entry))
     }
 

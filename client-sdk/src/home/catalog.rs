@@ -4,7 +4,7 @@ use ghostor_proto::{Name, ObjectId};
 use rusqlite::{Connection, params};
 
 use super::database::{decoded_at, int, name_at, object_at, required, rows, run};
-use super::{Evidence, Home};
+use super::{Evidence, Home, journal};
 use crate::error::{Error, Result};
 use crate::{Listing, Summary};
 
@@ -28,15 +28,7 @@ impl Home {
             }
             let object = object.as_bytes();
             run(db, "REPLACE INTO catalog VALUES (?, ?, FALSE)", params![key, object])?;
-            // From the last epoch known to have ended, so there is something to verify at once.
-            run(
-                db,
-                "INSERT INTO objects (object, watch_from)
-                 VALUES (?, (SELECT open_epoch - 1 FROM marks))
-                 ON CONFLICT DO UPDATE SET watch_from = coalesce(watch_from, excluded.watch_from)",
-                [object],
-            )?;
-            Ok(true)
+            journal::watch(db, object, Some(0)).map(|()| true)
         });
         if added.await? { Ok(()) } else { Err(Error::NameTaken(name.as_str().into())) }
     }

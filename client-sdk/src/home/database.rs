@@ -52,6 +52,7 @@ impl Database {
         let opened = connect(path).and_then(|connection| Ok((format(&connection)?, connection)));
         match opened.map_err(unusable)? {
             (FORMAT, connection) => {
+                connection.execute_batch(include_str!("additions.sql")).map_err(unusable)?;
                 let writer = Writer::new(connect(path).map_err(unusable)?);
                 Ok(Self { reader: connection.into(), writer })
             }
@@ -105,6 +106,14 @@ impl Home {
         let finding: String = self.read(check).await?;
         if finding == "ok" { Ok(()) } else { Err(Error::Home(format!("it is damaged: {finding}"))) }
     }
+}
+
+/// For one who has the home locked, and not open.
+pub fn read_closed<T>(
+    path: &Path,
+    query: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+) -> Result<T> {
+    connect(path).and_then(|connection| query(&connection)).map_err(unusable)
 }
 
 fn connect(path: &Path) -> rusqlite::Result<Connection> {

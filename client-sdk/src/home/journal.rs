@@ -3,12 +3,13 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{
-    Entry, Epoch, Format, Hash, Name, ObjectId, Opened, Receipt, Refusal, Request,
+    Entry, Epoch, Format, Hash, Name, ObjectId, Opened, Receipt, Refusal, Request, UserId,
 };
 use rusqlite::{Connection, params};
 
 use super::alarms::{self, Cause, NewAlarm};
 use super::database::{decoded_at, int, rows, run, unix_time};
+use super::lineage::{self, Lineage};
 use super::{Home, catalog, wallet, watch};
 use crate::Summary;
 use crate::error::Result;
@@ -70,14 +71,22 @@ pub(crate) struct Notes {
     pub spent_tokens: Vec<Hash>,
     /// Comes only together with the receipt that shows it.
     pub seen: Option<Summary>,
+    /// Who loses access by the change that is about to be sent.
+    pub cut_off: Vec<UserId>,
+    /// The call has met a contradiction, so later calls must not be held against its receipts.
+    pub is_doubted: bool,
 }
 
 impl Home {
-    /// All that a call needs to begin. `name` stands for `owned` unless someone else shared it.
-    pub(crate) async fn knowledge(&self, name: Name, owned: ObjectId) -> Result<Knowledge> {
+    /// All that a call needs to begin. It is on `owned`, unless `alias` names a shared object.
+    pub(crate) async fn knowledge(
+        &self,
+        alias: Option<Name>,
+        owned: ObjectId,
+    ) -> Result<Knowledge> {
         self.read(move |db| {
-            let shared = catalog::find(db, &name)?.filter(|(_, is_owned)| !is_owned);
-            let shared = shared.map(|(object, _)| object);
+            let named = alias.map(|name| catalog::find(db, &name)).transpose()?.flatten();
+            let shared = named.filter(|(_, is_owned)| !is_owned).map(|(object, _)| object);
             let mut marks = db.prepare_cached("SELECT open_epoch FROM marks")?;
             let last = watch::last_receipt(db, shared.unwrap_or(owned))?;
             Ok(Knowledge {
@@ -106,6 +115,9 @@ impl Home {
         self.write(move |db| {
             for evidence in &notes.evidence {
                 append(db, evidence)?;
+                if let (Evidence::Receipt(receipt), false) = (evidence, notes.is_doubted) {
+                    remember_if_latest(db, receipt)?;
+                }
                 if let (Some(name), Evidence::Receipt(_) | Evidence::Unanswered(_)) =
                     (&owned_name, evidence)
                 {
@@ -121,7 +133,12 @@ impl Home {
                     Some(&evidence),
                 )?;
             }
-            if let Some(seen) = &notes.seen {
+            if let (Some(name), false) = (&owned_name, notes.cut_off.is_empty()) {
+                let cut_off =
+                    |lineage: &mut Lineage| notes.cut_off.iter().for_each(|id| lineage.cut_off(id));
+                lineage::edit(db, name.as_str(), cut_off)?;
+            }
+            if let (Some(seen), false) = (&notes.seen, notes.is_doubted) {
                 let sql = "UPDATE objects SET summary = ? WHERE object = ?";
                 run(db, sql, params![seen.encode(), object.as_bytes()])?;
             }
@@ -162,19 +179,22 @@ fn append(db: &Connection, evidence: &Evidence) -> rusqlite::Result<()> {
     if let Some(request) = evidence.answers() {
         run(db, "DELETE FROM journal WHERE unanswered = ?", [request.0])?;
     }
-    // Asking for a name that does not exist is no reason to watch it for ever.
-    let watch_from =
-        matches!(evidence, Evidence::Receipt(_) | Evidence::Unanswered(_)).then_some(epoch);
-    run(
-        db,
-        "INSERT INTO objects (object, watch_from) VALUES (?, ?)
-         ON CONFLICT DO UPDATE SET watch_from = coalesce(watch_from, excluded.watch_from)",
-        params![object, watch_from],
-    )?;
-    match evidence {
-        Evidence::Receipt(receipt) => remember_if_latest(db, receipt),
-        _ => Ok(()),
-    }
+    let request = match evidence {
+        Evidence::Receipt(receipt) => Some(receipt.claim().request.claim()),
+        Evidence::Unanswered(request) => Some(request),
+        // Asking for a name that does not exist is no reason to watch it for ever.
+        Evidence::Opened(_) | Evidence::Refusal(_) => None,
+    };
+    // An object that this home did not begin has a past.
+    watch(db, object, request.map(|request| if request.header.is_none() { epoch } else { 0 }))
+}
+
+/// Has the verifier check `object` from this epoch on, unless it watches it already.
+pub(super) fn watch(db: &Connection, object: &[u8; 32], from: Option<i64>) -> rusqlite::Result<()> {
+    let sql = "INSERT INTO objects (object, watch_from) VALUES (?1, ?2)
+        ON CONFLICT DO UPDATE SET watch_from = ?2, verified_through = NULL
+        WHERE watch_from IS NULL AND ?2 IS NOT NULL";
+    run(db, sql, params![object, from]).map(drop)
 }
 
 pub(super) fn remember_if_latest(db: &Connection, receipt: &Receipt) -> rusqlite::Result<()> {

@@ -4,6 +4,7 @@ mod alarms;
 mod catalog;
 mod database;
 mod journal;
+mod lineage;
 mod network;
 mod orders;
 mod settings;
@@ -26,16 +27,17 @@ pub use alarms::{Alarm, Cause, NewAlarm};
 pub use database::unix_time;
 pub use journal::{Evidence, JournalRow};
 pub(crate) use journal::{Knowledge, Notes};
+pub(crate) use lineage::{Lineage, Mark, Relation, Survey, Tie};
 pub(crate) use settings::Transport;
 pub(crate) use setup::{create, restore};
-pub(crate) use succession::{hand_over, successor_folder};
+pub(crate) use succession::{formers_without_lineage, hand_over, mark_lineage_as_kept};
 pub(crate) use uploads::{Begun, UploadRecord};
 pub(crate) use wallet::Export;
 pub use watch::{LedgerMark, Settlement, Watched};
 
+use crate::Options;
 use crate::error::{Error, Result};
 use crate::transport::Line;
-use crate::{InitOptions, Options};
 use database::Database;
 use network::Network;
 use settings::Settings;
@@ -114,13 +116,6 @@ impl Home {
 
     pub fn ledger(&self) -> Result<Arc<dyn Ledger>> {
         self.0.network.ledger(self.server().descriptor())
-    }
-
-    /// For a second home that goes the same way, and through the same Tor guards.
-    pub(crate) fn like_this_one(&self) -> InitOptions {
-        let Network { settings, dialer, .. } = &self.0.network;
-        let options = Options::default().dialer(dialer.clone());
-        InitOptions { transport: settings.transport.clone(), options, ..InitOptions::default() }
     }
 
     pub(crate) fn ledger_url(&self) -> Option<&str> {

@@ -19,7 +19,8 @@ CREATE INDEX catalog_by_object ON catalog (object);
 
 CREATE TABLE objects (
     object BLOB PRIMARY KEY,
-    -- The first epoch that the verifier has yet to check; NULL if it does not watch the object.
+    -- The first epoch that the verifier has yet to check, or 0 for all that the server still keeps.
+    -- NULL if it does not watch the object.
     watch_from INTEGER,
     verified_through INTEGER,
     -- Since when the server has failed to answer for this object's history.

@@ -12,6 +12,7 @@ use ghostor_proto::{Address, Descriptor, Endpoint, Epoch, Seed, ServerIdentity};
 
 use super::database::Database;
 use super::settings::{DEFAULT_MAX_WORK_BITS, Settings};
+use super::succession::{share, successor_folder};
 use super::{
     DATABASE_FILE, DESCRIPTOR_FILE, Home, KEY_FILE, Network, RECOVERED_FILE, SETTINGS_FILE,
 };
@@ -27,6 +28,54 @@ pub async fn create(
     init: &InitOptions,
 ) -> Result<Home> {
     require_no_user(folder)?;
+    let (network, server, open_epoch) = meet(folder, address, init).await?;
+    let (folder, is_recovered) = (folder.to_owned(), init.phrase.is_some());
+    blocking(move || {
+        write_files(&folder, &server, &network.settings, &seed, open_epoch)?;
+        if is_recovered {
+            files::write(&folder.join(RECOVERED_FILE), b"")?;
+        }
+        let in_use = share(&folder)?;
+        Home::around(folder, server, network, in_use)
+    })
+    .await
+}
+
+impl Home {
+    /// The home that is to take this one's place, which goes the same way and through the same Tor
+    /// guards. One that an earlier try has begun gets this address, and this ledger if there is one.
+    pub(crate) async fn successor(
+        &self,
+        address: &Address,
+        ledger: Option<&str>,
+        seed: &Seed,
+    ) -> Result<Self> {
+        let Network { settings, dialer, options } = &self.0.network;
+        let mut init = InitOptions {
+            phrase: self.is_recovered().then(|| seed.phrase()),
+            ledger: ledger.map(Into::into),
+            transport: settings.transport.clone(),
+            options: options.clone().salvage(false).dialer(dialer.clone()),
+        };
+        let folder = successor_folder(self.folder(), address.server);
+        if !folder.join(KEY_FILE).exists() {
+            return create(&folder, address, seed.clone(), &init).await;
+        }
+        let file = folder.join(SETTINGS_FILE);
+        let earlier = Settings::load(&file)?;
+        init.ledger = init.ledger.or(earlier.ledger);
+        let (network, ..) = meet(&folder, address, &init).await?;
+        Settings { max_work_bits: earlier.max_work_bits, ..network.settings }.save(&file)?;
+        Self::open(&folder, init.options).await
+    }
+}
+
+/// Returns the way to the server, who it is, and the epoch that it has reached.
+async fn meet(
+    folder: &Path,
+    address: &Address,
+    init: &InitOptions,
+) -> Result<(Network, ServerIdentity, Epoch)> {
     let mut transport = init.transport.clone();
     transport.validate().map_err(|problem| Error::InvalidInput(problem.into()))?;
     transport.tor.config = transport.tor.config.map(std::path::absolute).transpose()?;
@@ -53,17 +102,7 @@ pub async fn create(
     // On a chain, epoch 0 takes a while to become final.
     let latest = latest.or(server.descriptor().ledger.is_chain().then_some(Epoch(0)));
     let latest = latest.ok_or(Error::Ledger("the ledger has nothing from this server".into()))?;
-
-    let (folder, is_recovered) = (folder.to_owned(), init.phrase.is_some());
-    blocking(move || {
-        write_files(&folder, &server, &network.settings, &seed, latest.next())?;
-        if is_recovered {
-            files::write(&folder.join(RECOVERED_FILE), b"")?;
-        }
-        let in_use = super::succession::share(&folder)?;
-        Home::around(folder, server, network, in_use)
-    })
-    .await
+    Ok((network, server, latest.next()))
 }
 
 /// The server that the address names, and the ledger URL that it suggests.

@@ -9,19 +9,24 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::files;
 use ghostor_proto::ServerId;
 
+use super::database::read_closed;
+use super::lineage::{self, Survey};
 use super::{DATABASE_FILE, DESCRIPTOR_FILE, KEY_FILE, RECOVERED_FILE, SETTINGS_FILE};
 use crate::error::{Error, Result};
 
 const NOTE_FILE: &str = "handing-over";
+/// In a former home: the next one knows what was carried from it.
+const LINEAGE_KEPT_FILE: &str = "lineage-kept";
 const LOCK_FILE: &str = "use.lock";
 /// What belongs to one server. Tor's state and the gateway's buckets stay where they are.
-const SERVERS_OWN: [&str; 9] = [
+const SERVERS_OWN: [&str; 10] = [
     DESCRIPTOR_FILE,
     SETTINGS_FILE,
     DATABASE_FILE,
     "state.db-wal",
     "state.db-shm",
     RECOVERED_FILE,
+    LINEAGE_KEPT_FILE,
     "proofs",
     "uploads",
     "verifier-status.json",
@@ -59,8 +64,30 @@ pub(super) fn is_under_way(home: &Path) -> bool {
     home.join(NOTE_FILE).exists()
 }
 
-/// Returns where the former home is now.
-pub fn hand_over(home: &Path, from: ServerId, to: ServerId) -> Result<PathBuf> {
+/// The former homes on `server` that a release which kept no lineage has left.
+pub fn formers_without_lineage(home: &Path, server: ServerId) -> Vec<PathBuf> {
+    let formers = former_names(server).map(|name| home.join("former").join(name));
+    let formers = formers.take_while(|former| former.exists());
+    formers.filter(|former| !former.join(LINEAGE_KEPT_FILE).exists()).collect()
+}
+
+pub fn mark_lineage_as_kept(former: &Path) -> io::Result<()> {
+    files::write(&former.join(LINEAGE_KEPT_FILE), b"")
+}
+
+/// A user may leave a server, come back and leave it again.
+fn former_names(server: ServerId) -> impl Iterator<Item = String> {
+    (1..)
+        .map(move |count| if count == 1 { server.to_string() } else { format!("{server}-{count}") })
+}
+
+/// Returns where the former home is now, or `None` if it knows of more than has been `carried`.
+pub fn hand_over(
+    home: &Path,
+    from: ServerId,
+    to: ServerId,
+    carried: &Survey,
+) -> Result<Option<PathBuf>> {
     let lock_alone = |folder: &Path| {
         let lock = files::open_private(&folder.join(LOCK_FILE))?;
         match lock.try_lock() {
@@ -72,13 +99,15 @@ pub fn hand_over(home: &Path, from: ServerId, to: ServerId) -> Result<PathBuf> {
         }
     };
     let _alone = (lock_alone(home)?, lock_alone(&successor_folder(home, to))?);
-    // A user may leave a server, come back and leave it again.
-    let mut names =
-        (1..).map(|count| if count == 1 { from.to_string() } else { format!("{from}-{count}") });
-    let former = names.find(|name| !home.join("former").join(name).exists()).unwrap_or_default();
+    if read_closed(&home.join(DATABASE_FILE), lineage::survey)? != *carried {
+        return Ok(None);
+    }
+    let former = former_names(from).find(|name| !home.join("former").join(name).exists());
+    let former = former.unwrap_or_default();
+    mark_lineage_as_kept(home)?;
     let folder = home.join("former").join(&former);
     files::save(&home.join(NOTE_FILE), &HandOver { former, to, has_moved_out: false })?;
-    Ok(finish(home).map(|()| folder)?)
+    Ok(finish(home).map(|()| Some(folder))?)
 }
 
 fn finish(home: &Path) -> io::Result<()> {

@@ -1,9 +1,12 @@
 //! The tokens that have not been spent.
 
 use std::ffi::OsString;
+use std::fs::{File, TryLockError};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
+use ghostor_io::files;
 use ghostor_proto::crypto::{VerifyingKey, random};
 use ghostor_proto::token::Token;
 use ghostor_proto::{Format, Hash, ObjectId};
@@ -13,6 +16,8 @@ use zeroize::Zeroizing;
 use super::Home;
 use super::database::{decoded_at, int, required, rows, run};
 use crate::error::Result;
+
+const LOCK_POLL: Duration = Duration::from_millis(20);
 
 /// Tokens that are set aside for one file.
 pub(crate) struct Export {
@@ -27,6 +32,26 @@ impl Home {
     pub(crate) async fn free_tokens(&self) -> Result<u64> {
         let sql = "SELECT count(*) FROM tokens WHERE object IS NULL";
         self.read(move |db| db.query_row(sql, [], |row| row.get(0))).await
+    }
+
+    pub(crate) async fn bound_tokens(&self, object: ObjectId) -> Result<u64> {
+        let sql = "SELECT count(*) FROM tokens WHERE object = ?";
+        self.read(move |db| db.query_row(sql, [object.as_bytes()], |row| row.get(0))).await
+    }
+
+    /// Waits for any process that is adding credit to `object`. Objects share 256 lock files.
+    pub(crate) async fn lock_credit(&self, object: ObjectId) -> Result<File> {
+        let folder = self.folder().join("locks");
+        files::create_dir(&folder)?;
+        let path = folder.join(format!("credit-{:02x}", object.as_bytes()[0]));
+        let lock = files::open_private(&path)?;
+        loop {
+            match lock.try_lock() {
+                Ok(()) => return Ok(lock),
+                Err(TryLockError::WouldBlock) => tokio::time::sleep(LOCK_POLL).await,
+                Err(TryLockError::Error(error)) => return Err(files::at(&path)(error).into()),
+            }
+        }
     }
 
     /// Binds `count` tokens to `object` for good, taking first those that are bound to it already.

@@ -1,158 +1,130 @@
 //! Moving to another server. A second home is filled beside this one, and then takes its place.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::{blocking, files};
-use ghostor_proto::{Access, Acl, Address, Link, ObjectId, UserId, Version};
+use ghostor_proto::Address;
 
+use super::carry::{Carried, Carrier};
+use super::migrated::{Migrated, Moved};
 use crate::error::{Error, Result};
-use crate::home::{self, Home};
-use crate::{GetOptions, Options, PutOptions, User};
+use crate::home::{self, Home, Lineage, Relation, Survey, Tie};
+use crate::{Options, User};
 
-/// One object on its new server.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Moved {
-    /// Its name, which stays.
-    pub name: String,
-    /// What its members need now.
-    pub link: Link,
-    /// Who has access to it there.
-    pub members: BTreeMap<UserId, Access>,
-    /// The old server has been caught lying about it. The content may be out of date,
-    /// and the object has been shared with nobody, as the ACL might name someone who was revoked.
-    pub is_stale: bool,
-}
-
-/// The version on the old server that an object was copied from.
-#[derive(BorshSerialize, BorshDeserialize)]
-struct Copied(Version);
-
+/// How often it goes back for what other processes have changed through this home meanwhile.
+const MAX_PASSES: u32 = 8;
+/// A release that kept no lineage left this in the next home: a file for each object copied.
 const COPIED: &str = "copied";
 
-ghostor_proto::formats!(Copied = "copied");
-
 impl User {
-    /// Copies the objects that the user in `home` owns to the server at `address`, with their metadata
-    /// and ACLs, and tells `report` of each. Then `home` is pinned to that server, with the same id
-    /// and phrase. If this breaks off, the same call goes on from there.
-    ///
-    /// It reads from the old server even if that has been caught lying, and deletes nothing there.
-    /// An object that it denies or has spoiled is left out, and not reported.
-    /// Returns the folder of the former home, which keeps the evidence, the old server's tokens, and
-    /// the names of what others shared. `ledger` is as for [`InitOptions::ledger`](crate::InitOptions::ledger).
+    /// Like [`User::migrate_with`], but `report` hears only of the objects that are on the new server.
     pub async fn migrate(
         home: impl AsRef<Path>,
         address: &Address,
         ledger: Option<&str>,
         mut report: impl FnMut(Moved),
     ) -> Result<PathBuf> {
-        let old = Self::open_with(&home, Options::default().salvage(true)).await?;
-        if old.server().server == address.server {
-            return Err(Error::InvalidInput("this home is on that server already".into()));
-        }
-        let new = old.successor(address, ledger).await?;
-        let owned = old.list("").await?.into_iter().filter(|listed| listed.owned);
-        let names: BTreeSet<String> = owned.map(|listed| listed.name).collect();
-        for name in &names {
-            match old.carry(&new, name).await {
-                Ok(moved) => report(moved),
-                // One object must not keep a user on a server. Any earlier copy of it stays.
-                Err(error) if is_lasting(&error) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        // What an earlier run copied, and the user has deleted since.
-        for listed in new.list("").await?.into_iter().filter(|listed| !names.contains(&listed.name))
-        {
-            let object = old.own_object(&listed.name)?;
-            if new.note_on(object).exists() && !old.home.has_lie_about(object).await? {
-                new.delete(&listed.name).await?;
-            }
-        }
-        let (folder, from, to) = (old.folder().to_owned(), old.server().server, address.server);
-        drop((old, new));
-        blocking(move || home::hand_over(&folder, from, to)).await
-    }
-
-    async fn successor(&self, address: &Address, ledger: Option<&str>) -> Result<Self> {
-        let folder = home::successor_folder(self.folder(), address.server);
-        let mut init = self.home.like_this_one();
-        init.ledger = ledger.map(Into::into);
-        let home = match Home::open(&folder, init.options.clone()).await {
-            Ok(home) if folder.join(home::KEY_FILE).exists() => home,
-            Ok(_) | Err(Error::NotInitialized(_)) => {
-                home::create(&folder, address, self.keys.seed.clone(), &init).await?
-            }
-            Err(error) => return Err(error),
+        let report = |migrated| match migrated {
+            Migrated::Moved(moved) => report(moved),
+            Migrated::Deleted { .. } | Migrated::Left { .. } => {}
         };
-        files::create_dir(&folder.join(COPIED))?;
-        Ok(Self { home, ..self.clone() })
+        Self::migrate_with(home, address, ledger, Options::default(), report).await
     }
 
-    async fn carry(&self, new: &Self, name: &str) -> Result<Moved> {
-        let object = self.own_object(name)?;
-        let (mut members, version) =
-            (self.acl(name).await?.into_inner(), self.stat(name).await?.version);
-        let copied: Option<Copied> = files::load(&new.note_on(object))?;
-        let is_stale = self.home.has_lie_about(object).await?;
-        if copied.is_none_or(|Copied(copied)| version > copied && !is_stale) {
-            // First, or someone who was revoked since an earlier copy could read this one.
-            match new.keep_only(name, &members).await {
-                Ok(_) | Err(Error::NotFound(_)) => {}
-                Err(error) => return Err(error),
+    /// Copies the objects that the user in `home` owns to the server at `address`, with their metadata
+    /// and ACLs. Then `home` is pinned to that server, with the same id and phrase. If this breaks
+    /// off, the same call goes on from there. `report` hears of each object, and again of one that
+    /// another process changes meanwhile.
+    ///
+    /// What another device has done on the new server stands, except that nobody keeps access that
+    /// this home has taken away. It reads from the old server even if that has been caught lying,
+    /// and deletes nothing there.
+    ///
+    /// Returns the folder of the former home, which keeps the evidence, the old server's tokens, and
+    /// the names of what others shared. `ledger` is as for [`InitOptions::ledger`](crate::InitOptions::ledger).
+    pub async fn migrate_with(
+        home: impl AsRef<Path>,
+        address: &Address,
+        ledger: Option<&str>,
+        options: Options,
+        mut report: impl FnMut(Migrated),
+    ) -> Result<PathBuf> {
+        let (folder, mut carried) = (home.as_ref(), Survey::new());
+        for _ in 0..MAX_PASSES {
+            let old = Self::open_with(folder, options.clone().salvage(true)).await?;
+            let (from, to) = (old.server().server, address.server);
+            if from == to {
+                return Err(Error::InvalidInput("this home is on that server already".into()));
             }
-            let download = self.download(name, GetOptions::default()).await?;
-            let (version, metadata) = (download.info().version, download.info().metadata.clone());
-            new.put_stream(
-                name,
-                download.into_reader(),
-                PutOptions { metadata, ..PutOptions::default() },
-            )
-            .await?;
-            files::save(&new.note_on(object), &Copied(version))?;
+            let new = Self {
+                home: old.home.successor(address, ledger, &old.keys.seed).await?,
+                ..old.clone()
+            };
+            old.recall_earlier_releases(&new).await?;
+            old.catch_up(&new, &mut carried, &mut report).await?;
+            drop((old, new));
+            let (folder, carried) = (folder.to_owned(), carried.clone());
+            if let Some(former) =
+                blocking(move || home::hand_over(&folder, from, to, &carried)).await?
+            {
+                return Ok(former);
+            }
         }
-        let is_stale = self.home.has_lie_about(object).await?;
-        members.retain(|_, _| !is_stale);
-        let there = new.keep_only(name, &members).await?;
-        for (member, access) in
-            members.iter().filter(|(member, access)| there.get(member) != Some(access))
-        {
-            new.share(name, member, *access).await?;
+        Err(Error::Contended)
+    }
+
+    /// Carries each name that is not as it was when it was last `carried`.
+    async fn catch_up(
+        &self,
+        new: &Self,
+        carried: &mut Survey,
+        report: &mut impl FnMut(Migrated),
+    ) -> Result<()> {
+        let mut taken_in = Vec::new();
+        for (name, sighting) in self.home.survey().await? {
+            if carried.insert(name.clone(), sighting) != Some(sighting) {
+                let carrier = Carrier { old: self, new, name: &name };
+                let Carried { read, outcome } = Box::pin(carrier.carry()).await?;
+                outcome.into_iter().for_each(&mut *report);
+                taken_in.push((name, read));
+            }
         }
-        let link = Link { address: new.server().clone(), object: new.own_object(name)? };
-        Ok(Moved { name: name.into(), link, members, is_stale })
-    }
-
-    /// Revokes all but `members`, and returns the ACL as it was.
-    async fn keep_only(&self, name: &str, members: &Acl) -> Result<Acl> {
-        let acl = self.acl(name).await?.into_inner();
-        for gone in acl.keys().filter(|member| !members.contains_key(member)) {
-            self.revoke(name, gone).await?;
+        // What the home has learned from these very reads is no change.
+        let now = self.home.survey().await?;
+        for (name, read) in taken_in {
+            if now.get(&name).is_some_and(|sighting| sighting.mark == read) {
+                carried.entry(name).or_default().mark = read;
+            }
         }
-        Ok(acl)
+        Ok(())
     }
 
-    fn own_object(&self, name: &str) -> Result<ObjectId> {
-        Ok(self.keys.seed.owner_keys(self.server().server, &name.parse()?).object())
+    /// A release that kept no lineage left only homes behind: the former one on a server that the
+    /// user now returns to, or a next one that is half filled. Their last receipts show its copies.
+    async fn recall_earlier_releases(&self, new: &Self) -> Result<()> {
+        for former in home::formers_without_lineage(self.folder(), new.server().server) {
+            self.take_for_earlier(&Home::open(&former, Options::default()).await?).await?;
+            home::mark_lineage_as_kept(&former)?;
+        }
+        let copied = new.folder().join(COPIED);
+        if copied.exists() {
+            self.take_for_earlier(&new.home).await?;
+            std::fs::remove_dir_all(&copied).map_err(files::at(&copied))?;
+        }
+        Ok(())
     }
 
-    fn note_on(&self, source: ObjectId) -> PathBuf {
-        self.folder().join(COPIED).join(source.to_string())
-    }
-}
-
-/// Whether trying again would find the object denied, altered or unreadable again.
-fn is_lasting(error: &Error) -> bool {
-    match error {
-        Error::NotFound(_) | Error::Unreadable(_) => true,
-        // From the old server, in mid-stream.
-        Error::Io(io) => matches!(
-            io.get_ref().and_then(|inner| inner.downcast_ref()),
-            Some(Error::BadReply(_) | Error::Unreadable(_))
-        ),
-        _ => false,
+    async fn take_for_earlier(&self, other: &Home) -> Result<()> {
+        let (server, known) = (other.server().id(), self.home.survey().await?);
+        for (name, sighting) in other.survey().await? {
+            // A name that never arrived here has not been taken in.
+            let there =
+                sighting.mark.filter(|_| known.get(&name).is_some_and(|s| s.mark.is_some()));
+            let tie = there.map(|there| Tie { server, there, relation: Relation::Earlier });
+            self.home
+                .edit_lineage(&name, move |lineage: &mut Lineage| lineage.ties.extend(tie))
+                .await?;
+        }
+        Ok(())
     }
 }

@@ -68,7 +68,7 @@ impl User {
             Ok(offered.clone().map(|_| Means::Chain { chain_id, quoted_in: latest.epoch })?)
         };
         let order = self.order(purpose(count), count, means).await?;
-        let (Deposit { address, latest: paid, .. }, quote) = self.standing(&order).await?;
+        let (Deposit { address, latest: paid, .. }, quote) = self.deposit_for(&order).await?;
         let quoted_wei = price(&order, quote.policy.token_gwei())?;
         // A day early, to leave time for paying.
         let has_lapsed = latest.made_at.saturating_sub(quote.made_at) > QUOTE_SECONDS - 24 * 3600;
@@ -88,13 +88,13 @@ impl User {
         let none =
             || Error::InvalidInput(format!("this home has no unfinished order for {count} tokens"));
         let order = self.home.order_for(purpose(count)).await?.ok_or_else(none)?;
-        let (deposit, quote) = self.standing(&order).await?;
+        let (deposit, quote) = self.deposit_for(&order).await?;
         deposit.covers(price(&order, quote.policy.token_gwei())?)?;
         self.fill(order).await
     }
 
     /// What has been paid for `order`, and the checkpoint that it was quoted in.
-    async fn standing(&self, order: &Order) -> Result<(Deposit, Checkpoint)> {
+    async fn deposit_for(&self, order: &Order) -> Result<(Deposit, Checkpoint)> {
         let Means::Chain { quoted_in, .. } = order.means else {
             return Err(Error::Home("an order is damaged".into()));
         };

@@ -90,7 +90,7 @@ async fn step(
 }
 
 /// Drops `call` in mid-air, as the death of its process would.
-async fn killed_after<T>(mut polls: u32, call: impl Future<Output = T>) -> Option<T> {
+pub async fn killed_after<T>(mut polls: u32, call: impl Future<Output = T>) -> Option<T> {
     let mut call = std::pin::pin!(call);
     std::future::poll_fn(|context| {
         polls -= 1;

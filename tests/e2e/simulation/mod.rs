@@ -5,6 +5,7 @@
 //! `GHOSTOR_SEEDS=FIRST..END` chooses the seeds.
 
 mod clients;
+mod devices;
 mod mallory;
 mod weather;
 
@@ -35,6 +36,10 @@ fn seeds(quick: u64) -> Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
+fn add_up(total: &mut Tally, more: Tally) {
+    more.into_iter().for_each(|(what, count)| *total.entry(what).or_default() += count);
+}
+
 async fn run_all<F: Future<Output = Tally> + Send + 'static>(
     seeds: Range<u64>,
     run: fn(u64) -> F,
@@ -46,7 +51,7 @@ async fn run_all<F: Future<Output = Tally> + Send + 'static>(
     let mut runs = stream::iter(seeds).map(spawn).buffer_unordered(RUNS_AT_ONCE);
     let mut total = Tally::new();
     while let Some(tally) = runs.next().await {
-        tally.into_iter().for_each(|(what, count)| *total.entry(what).or_default() += count);
+        add_up(&mut total, tally);
     }
     println!("{total:#?}");
     total
@@ -151,4 +156,11 @@ async fn an_honest_server_raises_no_alarm() {
 #[tokio::test(flavor = "multi_thread")]
 async fn every_lie_is_caught() {
     run_all(seeds(2 * Lie::ALL.len() as u64), lying_run).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_devices_lose_no_write_and_undo_no_revocation() {
+    let tally = run_all(seeds(30), devices::run).await;
+    let kinds = ["migrations", "differences named", "revocations", "exports", "restores"];
+    assert!(tally["runs"] < 30 || kinds.iter().all(|kind| tally.contains_key(*kind)), "{tally:#?}");
 }

@@ -3,6 +3,7 @@
 pub mod exchange;
 pub mod exposed;
 pub mod hand;
+pub mod meddler;
 pub mod memory;
 pub mod process;
 pub mod register;

@@ -76,6 +76,12 @@ impl Ran {
         self.exits(1)
     }
 
+    #[track_caller]
+    pub fn is_contradicted(self) -> Self {
+        assert!(self.stderr.contains("contradicts itself"), "{}", self.stderr);
+        self.exits(3)
+    }
+
     pub fn text(&self) -> String {
         String::from_utf8(self.stdout.clone()).unwrap().trim_end().into()
     }
@@ -242,9 +248,21 @@ impl Cluster {
     }
 
     pub fn person(&self, name: &str) -> Person {
+        self.person_at(name, &self.address)
+    }
+
+    /// One who reaches the server through something in front of it.
+    pub fn person_at(&self, name: &str, address: &Address) -> Person {
         let person = self.home(name);
-        person.ok(&["init", &self.address.to_string()]);
+        person.ok(&["init", &address.to_string()]);
         person
+    }
+
+    /// Another home with `first`'s phrase.
+    pub fn device(&self, name: &str, first: &Person, address: &Address) -> Person {
+        let (device, phrase) = (self.home(name), first.ok(&["phrase"]));
+        device.pipe(&["init", &address.to_string(), "--recover", "-"], phrase.as_bytes()).exits(0);
+        device
     }
 }
 
@@ -287,6 +305,7 @@ fn put_on_stores(command: &mut Command, folder: &Path, data: &Path) {
     }
 }
 
+#[derive(Clone)]
 pub struct Person {
     pub home: PathBuf,
 }

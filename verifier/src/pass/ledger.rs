@@ -102,6 +102,18 @@ pub async fn current_floor(verifier: &Verifier) -> Result<Epoch, Setback> {
     Ok(Final::fetch(verifier, Epoch(u64::MAX), None).await?.floor)
 }
 
+/// An object with a past is checked from the floor, since the server need keep nothing before it.
+/// If the ledger is away, [`read`] says so.
+pub async fn pass_over_pruned(verifier: &Verifier, watchlist: &mut [Watched]) {
+    let has_past = |watched: &&mut Watched| watched.watch_from == Some(Epoch(0));
+    let mut with_a_past = watchlist.iter_mut().filter(has_past).peekable();
+    if with_a_past.peek().is_some()
+        && let Ok(floor) = verifier.in_time(current_floor(verifier)).await
+    {
+        with_a_past.for_each(|watched| watched.watch_from = Some(floor));
+    }
+}
+
 /// Returns `None` if there is nothing to check against; the home then says why.
 pub async fn read(
     verifier: &Verifier,

@@ -59,6 +59,7 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
     watchlist.retain(|watched| !is_proven(watched.object) && scope.includes(watched));
 
     let mut remarks = Remarks::default();
+    ledger::pass_over_pruned(verifier, &mut watchlist).await;
     let ledger = ledger::read(verifier, &watchlist, &mut remarks).await?;
 
     // In a random order and at random times, so that neither shows which objects belong together.
