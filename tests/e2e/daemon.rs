@@ -204,3 +204,27 @@ fn an_alarm_waits_neither_for_a_long_pass_nor_for_the_status_file() {
     );
     eventually(|| alarms_in(&inbox).iter().any(|alarm| alarm["cause"] == "overdue"));
 }
+
+/// As some `mail` programs do: it takes the alarm, leaves the rest to a child, and exits 0.
+fn forking(sender: &str) -> String {
+    format!("alarm=$(cat); (sleep 0.5; echo \"$alarm\" | {sender}) >/dev/null 2>&1 &")
+}
+
+#[test]
+fn an_alarm_is_delivered_only_once_the_sender_that_the_command_forked_has_succeeded() {
+    let cluster = Cluster::start();
+    let (alice, (sender, inbox)) = (cluster.person("alice"), collector(&cluster));
+    alice.put("chart", "x");
+    eventually(|| alice.run(&["verify", "--deadline", "0s"]).text().contains("alarm"));
+    let once = |sender| {
+        let command = forking(sender);
+        alice.run(&["verifier", "run", "--once", "--spread", "0s", "--on-alarm", &command]).exits(4)
+    };
+    assert!(once("false").stderr.contains("the alarm command failed"));
+    once(&sender);
+    // A service manager may kill whatever is left at this point, so there is no waiting here.
+    let delivered = alarms_in(&inbox);
+    assert!(delivered.iter().any(|alarm| alarm["cause"] == "overdue"));
+    once(&sender);
+    assert_eq!(alarms_in(&inbox), delivered);
+}
