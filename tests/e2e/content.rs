@@ -35,10 +35,10 @@ fn sizes_at_every_edge() {
 }
 
 #[test]
-fn real_records() {
-    if let Some(samples) = samples() {
-        round_trip(&Cluster::start(), &files_under(&samples));
-    }
+#[ignore = "needs the sample records"]
+fn every_sample_file_comes_back() {
+    let files = files_under(&samples());
+    round_trip(&Cluster::start(), &files);
 }
 
 #[test]

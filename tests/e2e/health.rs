@@ -74,8 +74,9 @@ fn files_import_however_they_were_saved_and_a_broken_one_not_at_all() {
 }
 
 #[test]
+#[ignore = "needs the sample records"]
 fn every_sample_record_comes_back_as_it_was_written() {
-    let Some(samples) = samples() else { return };
+    let samples = samples();
     let cluster = Cluster::start();
     let alice = cluster.person("alice");
     for file in

@@ -12,7 +12,6 @@ pub mod stores;
 pub mod tap;
 pub mod world;
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -26,15 +25,16 @@ pub fn noise(len: usize) -> Vec<u8> {
     bytes
 }
 
-/// The folder of public records, if it is there.
-pub fn samples() -> Option<PathBuf> {
+/// The folder of public records.
+pub fn samples() -> PathBuf {
     let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared/samples");
     let samples = PathBuf::from(std::env::var_os("GHOSTOR_SAMPLES").unwrap_or(beside.into()));
-    if !samples.is_dir() {
-        // Written directly, because the test harness hides `eprintln!`.
-        writeln!(std::io::stderr(), "NOT RUN: no sample records; set GHOSTOR_SAMPLES").unwrap();
-    }
-    Some(samples).filter(|samples| samples.is_dir())
+    let has_records = |folder: &Path| folder.is_dir() && !files_under(folder).is_empty();
+    assert!(
+        ["fhir", "open-mhealth"].iter().all(|kind| has_records(&samples.join(kind))),
+        "{samples:?} lacks records in fhir/ or open-mhealth/; set GHOSTOR_SAMPLES"
+    );
+    samples
 }
 
 pub fn files_under(folder: &Path) -> Vec<PathBuf> {
