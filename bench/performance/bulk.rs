@@ -90,7 +90,12 @@ impl Owner {
         let (owner, data_key) = (self.keys(number)?, Secret::generate());
         let (header, keys) = Header::seal(&owner, None, &Acl::new())?;
         let ciphertext = seal_part(&data_key, 0, &self.values.make(number, 0));
-        let secrets = ManifestSecrets { data_key, len: KIB as u64, metadata: Default::default() };
+        let secrets = ManifestSecrets {
+            data_key,
+            len: KIB as u64,
+            metadata: Default::default(),
+            modified: None,
+        };
         let manifest = Manifest::seal(&keys.object, ContentId::of_part(&ciphertext).0, secrets);
         let (object, summary) = (owner.object(), header.claim().summary());
         let create = Operation::Create { header: summary, manifest: manifest.digest() };

@@ -3,7 +3,7 @@
 use std::ops::{Bound, Range, RangeBounds};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use ghostor_io::{Dialer, Ipv6Prefix};
 use ghostor_proto::{Endpoint, Metadata, Version};
@@ -146,13 +146,16 @@ pub struct PutOptions {
     pub(crate) condition: Condition,
     pub(crate) metadata: Metadata,
     pub(crate) late_metadata: Option<Arc<dyn Fn() -> Metadata + Send + Sync>>,
+    /// For a copy: the `modified` of its original, to record in place of the present.
+    pub(crate) kept_time: Option<Option<SystemTime>>,
     pub(crate) progress: Progress,
 }
 
 impl PutOptions {
     /// For a copy of this object.
     pub(crate) fn like(original: &ObjectInfo) -> Self {
-        Self { metadata: original.metadata.clone(), ..Self::default() }
+        let (metadata, kept_time) = (original.metadata.clone(), Some(original.modified));
+        Self { metadata, kept_time, ..Self::default() }
     }
 
     /// Writes only if the content is at this version. Replaces any earlier condition.

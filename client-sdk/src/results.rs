@@ -2,9 +2,12 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::time::SystemTime;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_proto::{Access, Entry, Epoch, Metadata, ObjectId, Version};
+use ghostor_proto::{
+    Access, DecodeError, Entry, Epoch, Format, Metadata, ObjectId, Version, WriteTime,
+};
 
 /// Says which check will confirm a result: that of this object, in this epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,6 +114,9 @@ pub struct ObjectInfo {
     pub size: u64,
     /// What the last writer stored with the content.
     pub metadata: Metadata,
+    /// When the content was written, to the second, by its writer's clock. `None` if the writer's
+    /// client, or the owner's at a later change of access, was too old to keep it.
+    pub modified: Option<SystemTime>,
     /// What this user may do.
     pub access: Access,
 }
@@ -155,12 +161,59 @@ pub struct Summary {
     pub size: u64,
     /// What its writer stored with it.
     pub metadata: Metadata,
+    /// As [`ObjectInfo::modified`].
+    #[borsh(skip)]
+    pub modified: Option<SystemTime>,
 }
 
-ghostor_proto::formats!(Summary = "summary");
+#[derive(BorshSerialize, BorshDeserialize)]
+struct UndatedSummary(Summary);
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct DatedSummary(Summary, Option<WriteTime>);
+
+ghostor_proto::formats!(UndatedSummary = "summary");
+
+impl Format for DatedSummary {
+    const LABEL: &'static str = UndatedSummary::LABEL;
+    const VERSION: u8 = 2;
+}
+
+/// A home may hold either version.
+impl Format for Summary {
+    const LABEL: &'static str = DatedSummary::LABEL;
+    const VERSION: u8 = DatedSummary::VERSION;
+
+    fn encode(&self) -> Vec<u8> {
+        DatedSummary(self.clone(), self.modified.and_then(WriteTime::new)).encode()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        if let Ok(UndatedSummary(summary)) = UndatedSummary::decode(bytes) {
+            return Ok(summary);
+        }
+        let DatedSummary(summary, written) = DatedSummary::decode(bytes)?;
+        Ok(Self { modified: written.and_then(WriteTime::time), ..summary })
+    }
+}
 
 impl From<&ObjectInfo> for Summary {
     fn from(info: &ObjectInfo) -> Self {
-        Self { version: info.version, size: info.size, metadata: info.metadata.clone() }
+        let ObjectInfo { version, size, modified, .. } = *info;
+        Self { version, size, metadata: info.metadata.clone(), modified }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_summary_of_the_first_version_still_opens_and_a_newer_one_is_named() {
+        let body = borsh::to_vec(&(Version(7), 3_u64, Metadata::new())).unwrap();
+        let decode =
+            |version| Summary::decode(&[&b"ghostor/summary\0"[..], &[version], &body].concat());
+        assert_eq!(decode(1).map(|seen| (seen.size, seen.modified)), Ok((3, None)));
+        assert!(matches!(decode(3), Err(DecodeError::Newer { found: 3, supported: 2, .. })));
     }
 }

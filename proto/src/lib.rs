@@ -38,7 +38,7 @@ pub use header::{
 pub use ids::{Epoch, ObjectId, Seq, ServerId, UserId, Version};
 pub use manifest::{
     CheckedManifest, Installed, MAX_METADATA_BYTES, Manifest, ManifestError, ManifestSecrets,
-    Metadata,
+    Metadata, WriteTime,
 };
 pub use name::Name;
 pub use rejection::{Rejection, WorkProblem};

@@ -1,6 +1,7 @@
 //! The manifest: which ciphertext is an object's content, and the sealed key that opens it.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use zeroize::Zeroizing;
@@ -16,6 +17,10 @@ pub type Metadata = BTreeMap<String, String>;
 pub const MAX_METADATA_BYTES: usize = 8000;
 const MIN_PADDED_SECRETS: usize = 256;
 const MAX_SEALED_SECRETS: usize = 8192 + 40;
+/// The first byte of padding that goes on with the time of the write. Plain padding has 0 there.
+const DATED: u8 = 1;
+/// The last second of the year 9999. A writer chooses the time, and a later one has no date.
+const LATEST_SECOND: u64 = 253_402_300_799;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Manifest {
@@ -29,12 +34,44 @@ pub struct ManifestSecrets {
     /// The content's length without padding.
     pub len: u64,
     pub metadata: Metadata,
+    /// Travels in the padding, which clients that know nothing of it pass over.
+    #[borsh(skip)]
+    pub modified: Option<WriteTime>,
+}
+
+/// When content was written, in seconds since 1970 by its writer's clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct WriteTime(u64);
+
+impl WriteTime {
+    pub fn new(time: SystemTime) -> Option<Self> {
+        Some(Self(time.duration_since(UNIX_EPOCH).ok()?.as_secs()))
+    }
+
+    pub fn time(self) -> Option<SystemTime> {
+        (self.0 <= LATEST_SECOND).then(|| UNIX_EPOCH + Duration::from_secs(self.0))
+    }
+
+    fn to_padding(self) -> Vec<u8> {
+        [&[DATED][..], &self.0.to_le_bytes()].concat()
+    }
+
+    /// Other padding is no error, or clients would differ on whether a manifest opens.
+    fn in_padding(padding: &[u8]) -> Option<Self> {
+        Some(Self(u64::from_le_bytes(*padding.strip_prefix(&[DATED])?.first_chunk()?)))
+    }
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct PaddedSecrets {
     secrets: ManifestSecrets,
     padding: Vec<u8>,
+}
+
+impl PaddedSecrets {
+    fn into_secrets(self) -> ManifestSecrets {
+        ManifestSecrets { modified: WriteTime::in_padding(&self.padding), ..self.secrets }
+    }
 }
 
 crate::formats!(Manifest = "manifest", PaddedSecrets = "manifest-secrets");
@@ -51,9 +88,10 @@ pub enum ManifestError {
 
 impl Manifest {
     pub fn seal(object_key: &Secret, content: ContentId, secrets: ManifestSecrets) -> Self {
-        let mut padded = PaddedSecrets { secrets, padding: Vec::new() };
+        let padding = secrets.modified.map(WriteTime::to_padding).unwrap_or_default();
+        let mut padded = PaddedSecrets { secrets, padding };
         let bare = Zeroizing::new(padded.encode()).len();
-        padded.padding = vec![0; bare.next_power_of_two().max(MIN_PADDED_SECRETS) - bare];
+        padded.padding.extend(vec![0; bare.next_power_of_two().max(MIN_PADDED_SECRETS) - bare]);
         Self { content, sealed_secrets: object_key.seal(&Zeroizing::new(padded.encode())) }
     }
 
@@ -120,7 +158,7 @@ impl CheckedManifest {
         object_key
             .open(&self.installed.manifest.sealed_secrets)
             .and_then(|plain| PaddedSecrets::decode(&plain).ok())
-            .map(|padded| padded.secrets)
+            .map(PaddedSecrets::into_secrets)
             .filter(|secrets| padded_len(secrets.len) == self.content().padded_len())
             .ok_or(ManifestError::Unreadable)
     }
@@ -135,12 +173,14 @@ mod tests {
     const SERVER: ServerId = ServerId(Hash([1; 32]));
     const CONTENT: ContentId = ContentId { len: 256 + 16, root: Hash::ZERO };
 
+    const NOON: WriteTime = WriteTime(1_798_113_600);
+
     fn sealed(key: &Secret, len: u64, note: &str) -> Manifest {
         let metadata = Metadata::from([("note".into(), note.into())]);
         Manifest::seal(
             key,
             CONTENT,
-            ManifestSecrets { data_key: Secret::generate(), len, metadata },
+            ManifestSecrets { data_key: Secret::generate(), len, metadata, modified: Some(NOON) },
         )
     }
 
@@ -180,6 +220,30 @@ mod tests {
         assert_eq!(checked.open(&keys.object).unwrap_err(), ManifestError::Unreadable);
         let huge = Manifest { content: ContentId { len: u64::MAX, ..CONTENT }, ..good };
         assert_eq!(install(write, current, &huge, &huge).unwrap_err(), ManifestError::Shape);
+    }
+
+    #[test]
+    fn the_time_is_in_the_padding_and_other_padding_means_no_time() {
+        /// The sealed structure as clients without the time have it.
+        #[derive(BorshSerialize, BorshDeserialize)]
+        struct Undated(Secret, u64, Metadata, Vec<u8>);
+        crate::formats!(Undated = "manifest-secrets");
+
+        let key = Secret::generate();
+        let plain = key.open(&sealed(&key, 3, "a").sealed_secrets).unwrap();
+        assert_eq!(plain.len(), MIN_PADDED_SECRETS);
+        let Undated(data_key, len, metadata, padding) = Undated::decode(&plain).unwrap();
+        assert_eq!((len, metadata.len()), (3, 1));
+
+        let time_in = |padding: &[u8]| {
+            let plain = Undated(data_key.clone(), len, metadata.clone(), padding.into()).encode();
+            PaddedSecrets::decode(&plain).unwrap().into_secrets().modified?.time()
+        };
+        assert_eq!(time_in(&padding), Some(UNIX_EPOCH + Duration::from_secs(NOON.0)));
+        let far_off = WriteTime(u64::MAX).to_padding();
+        for other in [&[][..], &[0; 99], &padding[..8], &[2, 1, 0, 0, 0, 0, 0, 0, 0], &far_off] {
+            assert_eq!(time_in(other), None);
+        }
     }
 
     #[test]

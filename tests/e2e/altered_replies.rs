@@ -293,8 +293,12 @@ async fn a_writer_cannot_make_a_reader_hold_gigabytes() {
     let keys = hand.unlock(&view, &seed_of(&alice)).unwrap();
     let content =
         content::ContentId { len: (1 << 15) * SEALED_CHUNK_BYTES as u64, root: Hash::ZERO };
-    let secrets =
-        ManifestSecrets { data_key: keys.object.clone(), len: 2 << 30, metadata: Metadata::new() };
+    let secrets = ManifestSecrets {
+        data_key: keys.object.clone(),
+        len: 2 << 30,
+        metadata: Metadata::new(),
+        modified: None,
+    };
     let huge = (Manifest::seal(&keys.object, content, secrets), vec![]);
     let prepare = hand.prepare(&view, keys.write.as_ref().unwrap()).await;
     Forge::new(&rig, object)

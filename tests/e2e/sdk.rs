@@ -1,13 +1,14 @@
 //! The SDK's calls, as an application makes them.
 
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
 
 use ghostor_sdk::{Access, Error, GetOptions, PutOptions, User, Verdict, Version};
 
 use crate::assert_matches;
-use crate::support::noise;
 use crate::support::process::Cluster;
 use crate::support::rig::Rig;
+use crate::support::{eventually, noise};
 
 #[tokio::test]
 async fn conditions_are_judged_by_receipts() {
@@ -138,4 +139,34 @@ async fn the_largest_acl_works_and_takes_no_more() {
         alice.acl("chart").await
     });
     assert_eq!(revoke.await.unwrap().unwrap().len(), 4094);
+}
+
+#[tokio::test]
+async fn the_time_of_a_write_is_kept_apart_from_metadata_and_outlasts_a_change_of_access() {
+    let rig = Rig::start().await;
+    let (alice, bob) = (rig.user(0).await, rig.user(1).await);
+    let (second, before) = (Duration::from_secs(1), SystemTime::now());
+    alice.put("chart", "x").await.unwrap();
+    let written = alice.list("").await.unwrap()[0].last_seen.as_ref().unwrap().modified.unwrap();
+    assert!(before < written + second && written <= SystemTime::now());
+
+    eventually(|| SystemTime::now() > written + second);
+    let link = alice.share("chart", &bob.id(), Access::Write).await.unwrap();
+    bob.add("hers", &link).await.unwrap();
+    let info = bob.stat("hers").await.unwrap();
+    assert_eq!((info.modified, info.metadata.len()), (Some(written), 0));
+    bob.put("hers", "y").await.unwrap();
+    assert!(alice.stat("chart").await.unwrap().modified > Some(written));
+}
+
+#[test]
+fn the_time_of_a_write_outlasts_a_migration() {
+    let (old, new) = (Cluster::start(), Cluster::start());
+    let alice = old.person("alice");
+    alice.put("chart", "x");
+    let modified = || alice.json(&["stat", "chart"])["modified"].as_str().unwrap().to_owned();
+    let (written, then) = (modified(), SystemTime::now());
+    eventually(|| SystemTime::now() > then + Duration::from_secs(1));
+    alice.ok(&["migrate", &new.address]);
+    assert_eq!(modified(), written);
 }

@@ -83,6 +83,7 @@ pub async fn stat(user: &User, name: &str, output: Output) -> Result<()> {
         format!("size       {}", info.size),
         format!("access     {}", word(info.access)),
     ];
+    lines.extend(modified(&info).map(|time| format!("modified   {time}")));
     lines.extend(info.metadata.iter().map(|(key, value)| format!("metadata   {key}={value}")));
     Ok(output.result(describe(name, &info, info.stamp().epoch), lines)?)
 }
@@ -96,6 +97,10 @@ pub async fn list(user: &User, prefix: &str, output: Output) -> Result<()> {
     Ok(output.result(value.collect(), listings.iter().map(|listing| &listing.name))?)
 }
 
+fn modified(info: &ObjectInfo) -> Option<String> {
+    info.modified.map(|time| humantime::format_rfc3339_seconds(time).to_string())
+}
+
 fn describe(name: &str, info: &ObjectInfo, epoch: Epoch) -> Value {
     json!({
         "name": name,
@@ -103,6 +108,7 @@ fn describe(name: &str, info: &ObjectInfo, epoch: Epoch) -> Value {
         "version": info.version.0,
         "size": info.size,
         "access": word(info.access),
+        "modified": modified(info),
         "metadata": info.metadata,
         "epoch": epoch.0,
     })

@@ -3,6 +3,7 @@
 use ghostor_proto::wire::Transfer;
 use ghostor_proto::{
     Access, CheckedHeader, CheckedManifest, Entry, ManifestSecrets, ObjectKeys, Operation, Outcome,
+    WriteTime,
 };
 
 use super::send::{Entered, Order};
@@ -82,6 +83,7 @@ impl Read {
             version: entry.state.version,
             size: secrets.len,
             metadata: secrets.metadata.clone(),
+            modified: secrets.modified.and_then(WriteTime::time),
             access: if self.keys.write.is_some() { Access::Write } else { Access::Read },
         };
         Ok(OpenedManifest { info: Stamped::new(info, entry), secrets })

@@ -1,6 +1,7 @@
 //! CREATE, and the two-phase PUT.
 
 use std::path::Path;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use ghostor_io::files;
@@ -9,7 +10,7 @@ use ghostor_proto::crypto::{Secret, SigningKey};
 use ghostor_proto::wire::Transfer;
 use ghostor_proto::{
     Acl, Entry, Format, Hash, Header, MAX_METADATA_BYTES, Manifest, ManifestSecrets, Metadata,
-    ObjectKeys, Operation, Outcome, Version,
+    ObjectKeys, Operation, Outcome, Version, WriteTime,
 };
 use tokio::io::AsyncRead;
 
@@ -104,7 +105,8 @@ impl User {
 fn secrets(data_key: Secret, len: u64, options: &PutOptions) -> Result<ManifestSecrets> {
     let mut metadata = options.metadata.clone();
     metadata.extend(options.late_metadata.iter().flat_map(|more| more()));
-    require_fit(&metadata).map(|()| ManifestSecrets { data_key, len, metadata })
+    let modified = options.kept_time.unwrap_or(Some(SystemTime::now())).and_then(WriteTime::new);
+    require_fit(&metadata).map(|()| ManifestSecrets { data_key, len, metadata, modified })
 }
 
 fn require_fit(metadata: &Metadata) -> Result<()> {
@@ -125,7 +127,8 @@ impl Content {
     pub fn empty() -> Self {
         let data_key = Secret::generate();
         let part = SealedPart::new(&data_key, 0, &vec![0; padded_len(0) as usize], Vec::new());
-        Self::attached(part, ManifestSecrets { data_key, len: 0, metadata: Metadata::new() })
+        let (metadata, modified) = (Metadata::new(), WriteTime::new(SystemTime::now()));
+        Self::attached(part, ManifestSecrets { data_key, len: 0, metadata, modified })
     }
 
     pub async fn in_one_part(source: &mut Source<'_>, options: &PutOptions) -> Result<Self> {
@@ -155,7 +158,8 @@ impl Content {
         if let Some(record) = self.record {
             record.remove();
         }
-        Summary { version, size: self.secrets.len, metadata: self.secrets.metadata }
+        let ManifestSecrets { len: size, metadata, modified, .. } = self.secrets;
+        Summary { version, size, metadata, modified: modified.and_then(WriteTime::time) }
     }
 
     fn attached(part: SealedPart, secrets: ManifestSecrets) -> Self {

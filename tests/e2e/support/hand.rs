@@ -37,7 +37,7 @@ pub fn seal(object_key: &Secret, plaintext: &[u8]) -> (Manifest, Vec<u8>) {
     let mut padded = plaintext.to_vec();
     padded.resize(padded_len(len) as usize, 0);
     let ciphertext = seal_part(&data_key, 0, &padded);
-    let secrets = ManifestSecrets { data_key, len, metadata: Metadata::new() };
+    let secrets = ManifestSecrets { data_key, len, metadata: Metadata::new(), modified: None };
     (Manifest::seal(object_key, ContentId::of_part(&ciphertext).0, secrets), ciphertext)
 }
 
