@@ -1,14 +1,15 @@
 //! Lets in only what is signed with SigV4, and asks for nothing that would be silently left out.
 
-use std::borrow::Cow;
-
 use async_trait::async_trait;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, IF_RANGE};
 use hyper::{HeaderMap, Method, Request};
-use percent_encoding::percent_decode_str;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::{S3Result, s3_error};
 
+use crate::defaults;
+use crate::query::{FromQuery, Query};
+
+const LONGEST_EXPIRY_SECONDS: u64 = 7 * 24 * 3600;
 /// The `x-amz-` headers that are carried out, besides `meta-`.
 const HEADERS: &[&str] = &[
     "api-version",
@@ -29,23 +30,14 @@ const HEADERS: &[&str] = &[
     "copy-source-range",
     "date",
     "decoded-content-length",
+    "max-parts",
     "metadata-directive",
     "mp-object-size",
+    "object-attributes",
+    "part-number-marker",
     "sdk-checksum-algorithm",
     "trailer",
     "user-agent",
-];
-/// Those that ask for what holds anyway.
-const DEFAULTS: &[(&str, &str)] = &[("acl", "private"), ("storage-class", "STANDARD")];
-const IN_ANY_QUERY: &[&str] = &[
-    "X-Amz-Algorithm",
-    "X-Amz-Content-Sha256",
-    "X-Amz-Credential",
-    "X-Amz-Date",
-    "X-Amz-Expires",
-    "X-Amz-Signature",
-    "X-Amz-SignedHeaders",
-    "x-id",
 ];
 
 pub struct Doorman;
@@ -62,17 +54,20 @@ pub fn is_form<B>(request: &Request<B>) -> bool {
 #[async_trait]
 impl S3Access for Doorman {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
-        let decoded = |text| percent_decode_str(text).decode_utf8_lossy();
-        let pairs =
-            request.uri().query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
-        let query: Vec<Pair> = pairs
-            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-            .map(|(name, value)| (decoded(name), decoded(value)))
-            .collect();
+        let FromQuery(from_query) = request.extensions_mut().remove().unwrap_or_default();
+        let query = Query::parse(request.uri().query());
         let signed =
             signed_headers(request.headers(), &query).filter(|_| request.credentials().is_some());
         let signed = signed
             .ok_or_else(|| s3_error!(AccessDenied, "every request must be signed with SigV4"))?;
+        let is_short =
+            |expiry: &&str| expiry.parse().is_ok_and(|s: u64| s <= LONGEST_EXPIRY_SECONDS);
+        if !query.values("X-Amz-Expires").iter().all(is_short) {
+            return Err(s3_error!(
+                AuthorizationQueryParametersError,
+                "X-Amz-Expires may be {LONGEST_EXPIRY_SECONDS} seconds at most, which is seven days"
+            ));
+        }
 
         let unknown = |name: &str| {
             s3_error!(NotImplemented, "this gateway does not do `{}`", name.escape_debug())
@@ -80,10 +75,11 @@ impl S3Access for Doorman {
         for (name, value) in request.headers() {
             let Some(wish) = name.as_str().strip_prefix("x-amz-") else { continue };
             // Or whoever has a URL for one upload could add a header that makes it a copy of anything.
-            if wish != "content-sha256" && !signed.split(';').any(|signed| name == signed) {
+            let is_signed = from_query.contains(name) || signed.split(';').any(|one| name == one);
+            if wish != "content-sha256" && !is_signed {
                 return Err(s3_error!(AccessDenied, "the header {name} is not signed"));
             }
-            let is_default = DEFAULTS.iter().any(|usual| wish == usual.0 && value == usual.1);
+            let is_default = defaults::holds_anyway(wish, value.as_bytes());
             if !(HEADERS.contains(&wish) || wish.starts_with("meta-") || is_default) {
                 return Err(unknown(name.as_str()));
             }
@@ -93,23 +89,14 @@ impl S3Access for Doorman {
         }
         // `s3s` takes a request with a subresource that it does not know for the plain operation.
         let Some(own) = parameters_of(request.s3_op().name()) else { return Ok(()) };
-        let mut names = query.iter().map(|(name, _)| &**name);
-        names
-            .find(|name| {
-                !IN_ANY_QUERY.contains(name)
-                    && !own.split(' ').any(|own| own == *name && !own.is_empty())
-            })
-            .map_or(Ok(()), |name| Err(unknown(name)))
+        let is_own = |name: &&str| own.split_whitespace().any(|own| own == *name);
+        query.plain_names().find(|name| !is_own(name)).map_or(Ok(()), |name| Err(unknown(name)))
     }
 }
 
-type Pair<'a> = (Cow<'a, str>, Cow<'a, str>);
-
 /// `None` unless there is one signature, and that is SigV4. `s3s` has checked it, but takes SigV2 too.
-fn signed_headers<'a>(headers: &'a HeaderMap, query: &'a [Pair]) -> Option<&'a str> {
-    let values = |wanted: &str| {
-        Vec::from_iter(query.iter().filter(|(name, _)| name == wanted).map(|(_, value)| &**value))
-    };
+fn signed_headers<'a>(headers: &'a HeaderMap, query: &'a Query) -> Option<&'a str> {
+    let values = |name| query.values(name);
     let authorization = Vec::from_iter(headers.get_all(AUTHORIZATION));
     match (&authorization[..], &values("X-Amz-SignedHeaders")[..], values("X-Amz-Signature").len())
     {
@@ -123,17 +110,23 @@ fn signed_headers<'a>(headers: &'a HeaderMap, query: &'a [Pair]) -> Option<&'a s
     }
 }
 
-/// `None` for an operation that is refused anyway.
+/// `None` for an operation that is refused anyway, or that is about a setting and changes nothing.
 fn parameters_of(operation: &str) -> Option<&'static str> {
     Some(match operation {
-        "CreateBucket" | "HeadBucket" | "DeleteBucket" | "PutObject" | "CopyObject"
-        | "HeadObject" | "DeleteObject" => "",
-        "GetObject" => {
-            "response-cache-control response-content-disposition response-content-encoding \
+        "CreateBucket" | "HeadBucket" | "DeleteBucket" | "PutObject" | "CopyObject" => "",
+        "DeleteObject" => "versionId",
+        "GetObject" | "HeadObject" => {
+            "versionId partNumber response-cache-control response-content-disposition response-content-encoding \
              response-content-language response-content-type response-expires"
         }
         "GetBucketLocation" => "location",
-        "ListBuckets" => "prefix max-buckets",
+        "ListBuckets" => "prefix max-buckets continuation-token bucket-region",
+        "GetObjectAttributes" => "attributes versionId",
+        "GetObjectTagging" | "PutObjectTagging" | "DeleteObjectTagging" => "tagging versionId",
+        "GetObjectAcl" | "PutObjectAcl" => "acl versionId",
+        "ListObjectVersions" => {
+            "versions prefix delimiter encoding-type key-marker version-id-marker max-keys"
+        }
         "ListObjects" => "prefix delimiter encoding-type marker max-keys",
         "ListObjectsV2" => {
             "list-type prefix delimiter encoding-type continuation-token start-after max-keys fetch-owner"

@@ -7,7 +7,9 @@ use ghostor_sdk::{Metadata, ObjectId, Version};
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
 use s3s::crypto::{Checksum, Md5};
-use s3s::dto::{self, ETag, Timestamp};
+use s3s::dto::{self, ETag, Timestamp, TimestampFormat};
+
+use crate::checksums::{Algorithm, Sums};
 
 /// No header's name has a colon.
 const PREFIX: &str = "s3:";
@@ -40,24 +42,41 @@ pub fn of_request(headers: &HeaderMap, user: Option<dto::Metadata>) -> Metadata 
 
 /// What a copy takes along.
 pub fn without_content_facts(mut metadata: Metadata) -> Metadata {
-    metadata.retain(|key, _| key != ETAG && key != MODIFIED);
+    let checksum = key_for("x-amz-checksum-");
+    metadata.retain(|key, _| key != ETAG && key != MODIFIED && !key.starts_with(&checksum));
     metadata
 }
 
-/// The stored headers. Another writer may have stored anything, so what is no header is left out.
-pub fn headers(metadata: &Metadata, with_checksums: bool) -> HeaderMap {
-    let header = |(key, value): (&String, &String)| {
-        let name = match key.strip_prefix(PREFIX) {
-            None => format!("x-amz-meta-{key}"),
-            Some(name) if KEPT_HEADERS.contains(&name) => name.into(),
-            Some(name) if with_checksums && name.starts_with("x-amz-checksum-") => name.into(),
-            Some(_) => return None,
-        };
-        Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?))
+pub fn sums(metadata: &Metadata) -> Sums {
+    let stored = |algorithm: Algorithm| {
+        let sum = metadata.get(&key_for(&algorithm.header()))?;
+        sum.bytes().all(|byte| byte.is_ascii_graphic()).then(|| (algorithm, sum.clone()))
     };
-    let mut headers: HeaderMap = metadata.iter().filter_map(header).collect();
+    Sums(Algorithm::ALL.into_iter().filter_map(stored).collect())
+}
+
+/// The stored headers. Another writer may have stored anything, so what is no header is left out.
+pub fn headers(metadata: &Metadata) -> HeaderMap {
+    let header = |name: &&'static str| {
+        let value = HeaderValue::from_bytes(metadata.get(&key_for(name))?.as_bytes()).ok()?;
+        Some((HeaderName::from_static(name), value))
+    };
+    let mut headers: HeaderMap = KEPT_HEADERS.iter().filter_map(header).collect();
     headers.entry("content-type").or_insert(HeaderValue::from_static("binary/octet-stream"));
     headers
+}
+
+/// The user's own pairs, and how many more have a key that no header can carry. `s3s` encodes a
+/// value that is not ASCII by RFC 2047, as S3 does.
+pub fn of_user(metadata: &Metadata) -> (Option<dto::Metadata>, Option<i32>) {
+    let own = || metadata.iter().filter(|(key, _)| !key.starts_with(PREFIX));
+    let carried: dto::Metadata = own()
+        .filter_map(|(key, value)| {
+            Some((HeaderName::try_from(key).ok()?.to_string(), value.clone()))
+        })
+        .collect();
+    let missing = (own().count() - carried.len()) as i32;
+    (Some(carried), (missing > 0).then_some(missing))
 }
 
 /// An object that was written some other way gets one that changes with it, and that has a dash so
@@ -69,12 +88,31 @@ pub fn etag(object: ObjectId, version: Version, metadata: &Metadata) -> ETag {
     ETag::Strong(metadata.get(ETAG).filter(is_plain).cloned().unwrap_or_else(made_up))
 }
 
-/// Ghostor itself records no time, so an object that was written some other way is from 1970.
-pub fn modified(metadata: &Metadata) -> Timestamp {
-    let seconds: u64 = metadata.get(MODIFIED).and_then(|text| text.parse().ok()).unwrap_or(0);
-    (UNIX_EPOCH + Duration::from_secs(seconds.min(LATEST_SECOND))).into()
+/// `None` unless the object was uploaded in parts.
+pub fn part_count(metadata: &Metadata) -> Option<i32> {
+    metadata.get(ETAG)?.split_once('-')?.1.parse().ok()
 }
 
-pub fn now() -> String {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().to_string()
+/// A gateway's own note comes first, since older clients keep that one and drop the SDK's.
+pub fn written_at(metadata: &Metadata, recorded: Option<SystemTime>) -> Option<SystemTime> {
+    metadata.get(MODIFIED).and_then(|seconds| time_in(seconds)).or(recorded)
+}
+
+/// S3 has no way to say that the time is unknown, so that is 1970.
+pub fn modified(metadata: &Metadata, recorded: Option<SystemTime>) -> Timestamp {
+    written_at(metadata, recorded).unwrap_or(UNIX_EPOCH).into()
+}
+
+pub fn time_in(seconds: &str) -> Option<SystemTime> {
+    Some(UNIX_EPOCH + Duration::from_secs(LATEST_SECOND.min(seconds.parse().ok()?)))
+}
+
+pub fn in_seconds(time: SystemTime) -> String {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().to_string()
+}
+
+pub fn http_date(time: &Timestamp) -> Option<String> {
+    let mut date = Vec::new();
+    time.format(TimestampFormat::HttpDate, &mut date).ok()?;
+    String::from_utf8(date).ok()
 }

@@ -1,18 +1,25 @@
-//! A bucket is a prefix of names. A local file stands for it, so that it is there while it is empty.
+//! A bucket is a prefix of names. A local file stands for it, so that it is there while it is
+//! empty, and holds its date.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
+use s3s::dto::{Bucket, ListBucketsInput, ListBucketsOutput};
 use s3s::path::check_bucket_name;
 use s3s::{S3Result, s3_error};
 
-use crate::Store;
 use crate::errors::{from_io, from_sdk};
 use crate::listing::Query;
+use crate::{Store, attributes, defaults};
 
 /// The longest name that Ghostor has.
 const MAX_NAME_BYTES: usize = 1024;
+const MAX_BUCKETS_PER_PAGE: i32 = 10_000;
+const NAMES_PER_PAGE: usize = 1000;
+/// A marker is one line: this, and the bucket's date in seconds.
+const MARKER_START: &str = "ghostor-bucket 1 ";
 
 pub fn name_of(bucket: &str, key: &str) -> S3Result<String> {
     let name = Some(format!("{bucket}/{key}")).filter(|name| name.len() <= MAX_NAME_BYTES);
@@ -22,20 +29,29 @@ pub fn name_of(bucket: &str, key: &str) -> S3Result<String> {
 }
 
 impl Store {
+    /// One that is there already keeps its date.
     pub(crate) async fn create_bucket(&self, bucket: &str) -> S3Result<()> {
-        tokio::fs::write(self.marker(bucket)?, b"").await.map_err(from_io)
+        let (folder, marker) = (self.folder.clone(), self.marker(bucket)?);
+        if tokio::fs::try_exists(&marker).await.map_err(from_io)? {
+            return Ok(());
+        }
+        let date = self.first_write(bucket).await?;
+        blocking(move || write_marker(&folder, &marker, date)).await.map_err(from_io)
     }
 
     pub(crate) async fn require_bucket(&self, bucket: &str) -> S3Result<()> {
+        self.exists(bucket).await?.then_some(()).ok_or_else(|| s3_error!(NoSuchBucket))
+    }
+
+    async fn exists(&self, bucket: &str) -> S3Result<bool> {
         if tokio::fs::try_exists(self.marker(bucket)?).await.map_err(from_io)? {
-            return Ok(());
+            return Ok(true);
+        }
+        if self.is_empty(bucket).await? {
+            return Ok(false);
         }
         // Names that were made some other way make a bucket too, which then outlasts them.
-        if self.is_empty(bucket).await? {
-            Err(s3_error!(NoSuchBucket))
-        } else {
-            self.create_bucket(bucket).await
-        }
+        self.create_bucket(bucket).await.map(|()| true)
     }
 
     pub(crate) async fn delete_bucket(&self, bucket: &str) -> S3Result<()> {
@@ -48,7 +64,71 @@ impl Store {
         })
     }
 
-    pub(crate) async fn buckets(&self) -> S3Result<BTreeSet<String>> {
+    pub(crate) async fn list_buckets(
+        &self,
+        input: ListBucketsInput,
+    ) -> S3Result<ListBucketsOutput> {
+        let most = input.max_buckets.unwrap_or(MAX_BUCKETS_PER_PAGE);
+        if !(1..=MAX_BUCKETS_PER_PAGE).contains(&most) {
+            return Err(s3_error!(
+                InvalidArgument,
+                "max-buckets is from 1 to {MAX_BUCKETS_PER_PAGE}"
+            ));
+        }
+        // The token is the last name of the page before.
+        let after = input.continuation_token.unwrap_or_default();
+        if !(after.is_empty() || check_bucket_name(&after)) {
+            return Err(s3_error!(InvalidArgument, "a bad continuation token"));
+        }
+        let (prefix, mut names) =
+            (input.prefix.as_deref().unwrap_or_default(), self.buckets().await?);
+        names.retain(|name| name.starts_with(prefix) && *name > after);
+        let mut buckets = Vec::new();
+        for name in names.iter().take(most as usize) {
+            let Some(date) = self.date_of(name).await? else { continue };
+            buckets.push(Bucket {
+                name: Some(name.clone()),
+                creation_date: Some(date.into()),
+                bucket_region: input.bucket_region.clone(),
+            });
+        }
+        let last = names.iter().nth(most as usize - 1).filter(|_| names.len() > most as usize);
+        Ok(ListBucketsOutput {
+            buckets: Some(buckets),
+            continuation_token: last.cloned(),
+            owner: defaults::owner(),
+            prefix: input.prefix,
+        })
+    }
+
+    /// `None` if there is no such bucket.
+    async fn date_of(&self, bucket: &str) -> S3Result<Option<SystemTime>> {
+        if !self.exists(bucket).await? {
+            return Ok(None);
+        }
+        let marker = self.marker(bucket)?;
+        match blocking(move || read_marker(&marker)).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            date => date.map(Some).map_err(from_io),
+        }
+    }
+
+    /// The earliest write that the catalog shows in the bucket, or else the present.
+    async fn first_write(&self, bucket: &str) -> S3Result<SystemTime> {
+        let (root, mut earliest, mut next) =
+            (format!("{bucket}/"), SystemTime::now(), Some(String::new()));
+        while let Some(after) = next {
+            let query = Query { prefix: "", delimiter: None, after: &after, most: NAMES_PER_PAGE };
+            let page = self.walk(&root, &query).await?;
+            let seen = page.keys.iter().filter_map(|(_, listing)| listing.last_seen.as_ref());
+            let times =
+                seen.filter_map(|seen| attributes::written_at(&seen.metadata, seen.modified));
+            (earliest, next) = (times.fold(earliest, SystemTime::min), page.next);
+        }
+        Ok(earliest)
+    }
+
+    async fn buckets(&self) -> S3Result<BTreeSet<String>> {
         let top = self
             .walk("", &Query { prefix: "", delimiter: Some("/"), after: "", most: usize::MAX })
             .await?;
@@ -71,5 +151,37 @@ impl Store {
         check_bucket_name(bucket)
             .then(|| self.folder.join(bucket))
             .ok_or_else(|| s3_error!(InvalidBucketName))
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+fn write_marker(folder: &Path, marker: &Path, date: SystemTime) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    writeln!(file, "{MARKER_START}{}", attributes::in_seconds(date))?;
+    match file.persist_noclobber(marker) {
+        Err(failed) if failed.error.kind() != ErrorKind::AlreadyExists => Err(failed.error),
+        _ => Ok(()),
+    }
+}
+
+fn read_marker(marker: &Path) -> io::Result<SystemTime> {
+    let (file, mut bytes) = (std::fs::File::open(marker)?, Vec::new());
+    (&file).take(64).read_to_end(&mut bytes)?;
+    let line = String::from_utf8_lossy(&bytes);
+    match line.strip_prefix(MARKER_START).and_then(|date| attributes::time_in(date.trim_end())) {
+        Some(date) => Ok(date),
+        None if line.starts_with("ghostor-bucket ") && !line.starts_with(MARKER_START) => Err(
+            io::Error::other(format!("{} has a newer format; upgrade Ghostor", marker.display())),
+        ),
+        // An earlier gateway's marker is empty, and the file's own time is the best there is.
+        None => {
+            let seconds = attributes::in_seconds(file.metadata()?.modified()?);
+            Ok(attributes::time_in(&seconds).unwrap_or(SystemTime::UNIX_EPOCH))
+        }
     }
 }

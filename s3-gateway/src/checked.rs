@@ -1,7 +1,7 @@
 //! Content that is hashed on its way through. If it is not what the client said, its reader fails
 //! instead of ending, so nothing is committed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Arc, OnceLock};
 
@@ -10,26 +10,22 @@ use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use hyper::HeaderMap;
 use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum, Md5};
-use s3s::dto::StreamingBlob;
+use s3s::dto::{ETag, StreamingBlob};
 use s3s::{S3Result, TrailingHeaders, s3_error};
 
-pub type Pieces = BoxStream<'static, io::Result<Bytes>>;
+use crate::checksums::{self, Algorithm, Sums, sums_in};
 
-const CHECKSUM_HEADERS: [&str; 5] = [
-    "x-amz-checksum-crc32",
-    "x-amz-checksum-crc32c",
-    "x-amz-checksum-crc64nvme",
-    "x-amz-checksum-sha1",
-    "x-amz-checksum-sha256",
-];
+pub type Pieces = BoxStream<'static, io::Result<Bytes>>;
 
 /// What a request says of its content.
 #[derive(Default)]
 pub struct Claims {
     pub len: Option<u64>,
     pub md5: Option<String>,
-    /// By header. `None` for one that is to come in the trailer.
-    checksums: BTreeMap<&'static str, Option<String>>,
+    /// To be worked out, though the request gives no value to compare with.
+    pub wanted: BTreeSet<Algorithm>,
+    /// `None` for one that is to come in the trailer.
+    checksums: BTreeMap<Algorithm, Option<String>>,
     trailer: Option<TrailingHeaders>,
 }
 
@@ -38,42 +34,52 @@ pub struct Claims {
 pub struct Digests {
     pub len: u64,
     pub md5: [u8; 16],
-    /// Those that the client asked for, by header.
-    pub checksums: BTreeMap<&'static str, String>,
+    /// Those that the client asked for.
+    pub sums: Sums,
 }
 
 impl Claims {
     pub fn of(headers: &HeaderMap, trailer: Option<TrailingHeaders>) -> S3Result<Self> {
-        let text = |name| {
+        let text = |name: &str| {
             headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
         };
-        let mut checksums: BTreeMap<_, _> = CHECKSUM_HEADERS
+        let mut checksums: BTreeMap<_, _> = Algorithm::ALL
             .into_iter()
-            .filter_map(|name| Some((name, Some(text(name)?))))
+            .filter_map(|algorithm| Some((algorithm, Some(text(&algorithm.header())?))))
             .collect();
         for announced in text("x-amz-trailer").iter().flat_map(|names| names.split(',')) {
-            let known = CHECKSUM_HEADERS
+            let known = Algorithm::ALL
                 .into_iter()
-                .find(|name| announced.trim().eq_ignore_ascii_case(name));
+                .find(|algorithm| announced.trim().eq_ignore_ascii_case(&algorithm.header()));
             checksums.insert(
                 known.ok_or_else(|| s3_error!(NotImplemented, "an unknown trailer"))?,
                 None,
             );
         }
-        Ok(Self { checksums, trailer, ..Self::default() })
+        let wanted = Algorithm::wanted_in(headers)?.into_iter().collect();
+        Ok(Self { checksums, wanted, trailer, ..Self::default() })
+    }
+
+    /// Compares with a checksum of parts' checksums, which some clients give without their number.
+    pub fn settle(&mut self, composite: &Sums) -> S3Result<()> {
+        for (algorithm, sum) in &composite.0 {
+            self.wanted.remove(algorithm);
+            let Some(claimed) = self.checksums.remove(algorithm).flatten() else { continue };
+            if claimed != *sum && Some(&*claimed) != sum.split('-').next() {
+                return Err(s3_error!(
+                    BadDigest,
+                    "the parts do not make that {}",
+                    algorithm.header()
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// The digests are set by the time that the pieces have ended without an error.
     pub fn check(self, pieces: Pieces) -> (Pieces, Arc<OnceLock<Digests>>) {
-        let [crc32, crc32c, crc64nvme, sha1, sha256] =
-            CHECKSUM_HEADERS.map(|name| self.checksums.contains_key(name));
-        let others = ChecksumHasher {
-            crc32: crc32.then(Checksum::new),
-            crc32c: crc32c.then(Checksum::new),
-            crc64nvme: crc64nvme.then(Checksum::new),
-            sha1: sha1.then(Checksum::new),
-            sha256: sha256.then(Checksum::new),
-        };
+        let others =
+            checksums::hasher(&self.checksums.keys().chain(&self.wanted).copied().collect());
         let outcome = Arc::<OnceLock<Digests>>::default();
         let tally =
             Tally { claims: self, len: 0, md5: Md5::new(), others, outcome: outcome.clone() };
@@ -101,7 +107,7 @@ struct Tally {
 impl Tally {
     fn finish(self) -> S3Result<()> {
         let (claims, len, md5, sums) =
-            (self.claims, self.len, self.md5.finalize(), self.others.finalize());
+            (self.claims, self.len, self.md5.finalize(), sums_in!(self.others.finalize()));
         if claims.len.is_some_and(|claimed| claimed != len) {
             return Err(s3_error!(
                 IncompleteBody,
@@ -111,35 +117,22 @@ impl Tally {
         if claims.md5.is_some_and(|claimed| claimed.trim() != data_encoding::BASE64.encode(&md5)) {
             return Err(s3_error!(BadDigest, "the content does not have that Content-MD5"));
         }
-        let found = [
-            sums.checksum_crc32,
-            sums.checksum_crc32c,
-            sums.checksum_crc64nvme,
-            sums.checksum_sha1,
-            sums.checksum_sha256,
-        ];
-        let checksums: BTreeMap<_, _> = CHECKSUM_HEADERS
-            .into_iter()
-            .zip(found)
-            .filter_map(|(name, sum)| Some((name, sum?)))
-            .collect();
         let trailer = claims.trailer.and_then(|trailer| trailer.take()).unwrap_or_default();
-        for (name, claimed) in claims.checksums {
-            let claimed = claimed.or_else(|| Some(trailer.get(name)?.to_str().ok()?.to_owned()));
-            if claimed.as_deref().map(str::trim) != checksums.get(name).map(String::as_str) {
+        for (algorithm, claimed) in claims.checksums {
+            let name = algorithm.header();
+            let claimed = claimed.or_else(|| Some(trailer.get(&name)?.to_str().ok()?.to_owned()));
+            if claimed.as_deref().map(str::trim) != sums.0.get(&algorithm).map(String::as_str) {
                 return Err(s3_error!(BadDigest, "the content does not have that {name}"));
             }
         }
-        self.outcome.get_or_init(|| Digests { len, md5, checksums });
+        self.outcome.get_or_init(|| Digests { len, md5, sums });
         Ok(())
     }
 }
 
 impl Digests {
-    pub fn headers(&self) -> HeaderMap {
-        let header =
-            |(name, sum): (&&'static str, &String)| Some((name.parse().ok()?, sum.parse().ok()?));
-        self.checksums.iter().filter_map(header).collect()
+    pub fn etag(&self) -> ETag {
+        ETag::Strong(hex::encode(self.md5))
     }
 }
 

@@ -10,15 +10,21 @@
 #![warn(missing_docs)]
 
 mod access;
+mod answer;
 mod attributes;
 mod buckets;
 mod checked;
+mod checksums;
+mod conditions;
+mod defaults;
 mod errors;
 mod listing;
 mod multipart;
+mod query;
 mod reading;
 mod service;
 mod spool;
+mod uploads;
 mod writing;
 
 use std::io;
@@ -28,15 +34,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ghostor_sdk::User;
-use hyper::Request;
-use hyper::body::{Body, Incoming};
-use hyper::header::{CONNECTION, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use s3s::auth::SimpleAuth;
 use s3s::service::{S3Service, S3ServiceBuilder};
-use s3s::{HttpError, HttpResponse, s3_error};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -54,7 +56,7 @@ struct Store {
     user: User,
     /// Holds a file for each bucket, and the parts that wait.
     folder: PathBuf,
-    uploads: multipart::Uploads,
+    uploads: uploads::Uploads,
     writes: Semaphore,
 }
 
@@ -87,26 +89,10 @@ impl Gateway {
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new()).max_buf_size(BUFFER_BYTES);
             let service = self.0.clone();
-            let answer = service_fn(move |request| answer(service.clone(), request));
+            let answer = service_fn(move |request| answer::answer(service.clone(), request));
             connections.spawn(http.serve_connection(TokioIo::new(stream), answer));
         }
     }
-}
-
-async fn answer(service: S3Service, request: Request<Incoming>) -> Result<HttpResponse, HttpError> {
-    let has_body = !request.body().is_end_stream();
-    let mut response = match access::is_form(&request) {
-        true => {
-            let refusal = s3_error!(NotImplemented, "this gateway takes no uploads from forms");
-            refusal.to_http_response().map_err(|error| HttpError::new(error.into()))?
-        }
-        false => service.call(request.map(s3s::Body::from)).await?,
-    };
-    // The body may be unread, which ends the connection. A client that is not told would use it again.
-    if has_body && !response.status().is_success() {
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-    }
-    Ok(response)
 }
 
 impl std::fmt::Debug for Gateway {

@@ -3,13 +3,14 @@
 use ghostor_sdk::{Error, Listing, Summary};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::{
-    CommonPrefix, EncodingType, ListObjectsInput, ListObjectsOutput, ListObjectsV2Input,
-    ListObjectsV2Output, Object, ObjectStorageClass,
+    CommonPrefix, EncodingType, ListObjectVersionsInput, ListObjectVersionsOutput,
+    ListObjectsInput, ListObjectsOutput, ListObjectsV2Input, ListObjectsV2Output, Object,
+    ObjectStorageClass, ObjectVersion, ObjectVersionStorageClass,
 };
 use s3s::{S3Result, s3_error};
 
 use crate::errors::from_sdk;
-use crate::{Store, attributes};
+use crate::{Store, attributes, defaults};
 
 const MAX_KEYS: i32 = 1000;
 const NAMES_PER_READ: usize = 256;
@@ -25,10 +26,10 @@ pub struct Query<'a> {
 
 #[derive(Default)]
 pub struct Page {
-    keys: Vec<(String, Listing)>,
+    pub keys: Vec<(String, Listing)>,
     pub prefixes: Vec<String>,
     /// Where to go on, if there is more.
-    next: Option<String>,
+    pub next: Option<String>,
 }
 
 impl Store {
@@ -75,7 +76,10 @@ impl Store {
         let (max_keys, shown) =
             (input.max_keys.unwrap_or(MAX_KEYS), encoder(input.encoding_type.as_ref()));
         let query = Query::new(&input.prefix, &input.delimiter, &after, max_keys)?;
-        let (contents, prefixes, next) = self.list(&input.bucket, &query, shown).await?;
+        let (mut contents, prefixes, next) = self.list(&input.bucket, &query, shown).await?;
+        if input.fetch_owner != Some(true) {
+            contents.iter_mut().for_each(|object| object.owner = None);
+        }
         Ok(ListObjectsV2Output {
             name: Some(input.bucket),
             prefix: Some(shown(query.prefix)),
@@ -114,6 +118,35 @@ impl Store {
         })
     }
 
+    pub(crate) async fn list_versions(
+        &self,
+        input: ListObjectVersionsInput,
+    ) -> S3Result<ListObjectVersionsOutput> {
+        defaults::require_only_version(
+            input.version_id_marker.as_deref().filter(|id| !id.is_empty()),
+        )?;
+        let (max_keys, shown) =
+            (input.max_keys.unwrap_or(MAX_KEYS), encoder(input.encoding_type.as_ref()));
+        let marker = input.key_marker.unwrap_or_default();
+        let query = Query::new(&input.prefix, &input.delimiter, &marker, max_keys)?;
+        let (contents, prefixes, next) = self.list(&input.bucket, &query, shown).await?;
+        Ok(ListObjectVersionsOutput {
+            name: Some(input.bucket),
+            prefix: Some(shown(query.prefix)),
+            delimiter: query.delimiter.map(shown),
+            key_marker: Some(shown(&marker)),
+            version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
+            encoding_type: input.encoding_type,
+            max_keys: Some(max_keys),
+            is_truncated: Some(next.is_some()),
+            next_key_marker: next.as_deref().map(shown),
+            next_version_id_marker: next.map(|_| defaults::ONLY_VERSION.into()),
+            versions: Some(contents.into_iter().map(only_version).collect()),
+            common_prefixes: Some(prefixes),
+            ..Default::default()
+        })
+    }
+
     async fn list(
         &self,
         bucket: &str,
@@ -124,6 +157,7 @@ impl Store {
         let (page, mut contents) = (self.walk(&format!("{bucket}/"), query).await?, Vec::new());
         for (key, listing) in page.keys {
             let Some(summary) = self.summary_of(&listing).await? else { continue };
+            let sums = attributes::sums(&summary.metadata);
             contents.push(Object {
                 key: Some(shown(&key)),
                 size: Some(summary.size as i64),
@@ -132,7 +166,12 @@ impl Store {
                     summary.version,
                     &summary.metadata,
                 )),
-                last_modified: Some(attributes::modified(&summary.metadata)),
+                last_modified: Some(attributes::modified(&summary.metadata, summary.modified)),
+                checksum_algorithm: Some(
+                    sums.0.keys().map(|&algorithm| algorithm.into()).collect(),
+                ),
+                checksum_type: sums.kind(),
+                owner: defaults::owner(),
                 storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
                 ..Default::default()
             });
@@ -172,6 +211,24 @@ impl<'a> Query<'a> {
     fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
         let (delimiter, rest) = (self.delimiter?, key.strip_prefix(self.prefix)?);
         key.get(..self.prefix.len() + rest.find(delimiter)? + delimiter.len())
+    }
+}
+
+fn only_version(object: Object) -> ObjectVersion {
+    ObjectVersion {
+        version_id: Some(defaults::ONLY_VERSION.into()),
+        is_latest: Some(true),
+        storage_class: Some(ObjectVersionStorageClass::from_static(
+            ObjectVersionStorageClass::STANDARD,
+        )),
+        key: object.key,
+        size: object.size,
+        e_tag: object.e_tag,
+        last_modified: object.last_modified,
+        checksum_algorithm: object.checksum_algorithm,
+        checksum_type: object.checksum_type,
+        owner: object.owner,
+        restore_status: None,
     }
 }
 

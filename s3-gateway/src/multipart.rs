@@ -1,238 +1,124 @@
 //! Multipart uploads. Parts wait on this machine, and Complete streams them out as one write.
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use futures_util::FutureExt;
-use ghostor_sdk::Metadata;
-use s3s::crypto::{Checksum, Md5};
+use futures_util::{FutureExt, TryFutureExt};
 use s3s::dto::{
-    self, CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart, ETag,
-    ListMultipartUploadsInput, ListMultipartUploadsOutput, ListPartsInput, ListPartsOutput,
+    CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CopyPartResult,
+    CreateMultipartUploadInput, CreateMultipartUploadOutput, ETag, Range, UploadPartCopyInput,
+    UploadPartCopyOutput, UploadPartInput, UploadPartOutput,
 };
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Error, S3Request, S3Result, s3_error};
 
-use crate::Store;
-use crate::checked::{Claims, Digests, Pieces};
-use crate::errors::from_io;
-use crate::spool::{Block, Spool};
+use crate::answer::RequestId;
+use crate::buckets::name_of;
+use crate::checked::{self, Claims};
+use crate::checksums::{Algorithm, Scheme, with_sums};
+use crate::conditions::{Conditions, source_conditions_in};
+use crate::errors::{from_io, from_sdk};
+use crate::spool::Spool;
+use crate::uploads::{Assembly, Place, Target};
 use crate::writing::Write;
+use crate::{Store, attributes, reading};
 
-const MAX_OPEN: usize = 256;
-const MAX_REMEMBERED: usize = 4096;
-const MAX_PARTS: i32 = 10_000;
-const EXPIRY: Duration = Duration::from_secs(24 * 3600);
 /// After this, Complete answers 200 and sends blanks until it is done, as S3 does.
 const PROMPT: Duration = Duration::from_secs(10);
 
-#[derive(Default)]
-pub struct Uploads(Mutex<HashMap<String, Upload>>);
-
-struct Upload {
-    bucket: String,
-    key: String,
-    metadata: Metadata,
-    touched: SystemTime,
-    parts: BTreeMap<i32, (Vec<Block>, Digests)>,
-    /// `None` once the upload is complete.
-    spool: Option<Arc<Spool>>,
-    /// Held while it is being completed, and then the object's ETag.
-    completed: Arc<tokio::sync::Mutex<Option<String>>>,
-}
-
-/// Which upload a request means.
-pub struct Place<'a> {
-    pub bucket: &'a str,
-    pub key: &'a str,
-    pub id: &'a str,
-}
-
-impl Uploads {
-    pub fn begin(
+impl Store {
+    pub(crate) async fn begin_upload(
         &self,
-        bucket: String,
-        key: String,
-        metadata: Metadata,
-        spool: Arc<Spool>,
-    ) -> S3Result<String> {
-        let mut uploads = self.lock();
-        let is_crowded = uploads.len() >= MAX_REMEMBERED;
-        let is_fresh = |upload: &Upload| upload.touched.elapsed().unwrap_or_default() < EXPIRY;
-        uploads.retain(|_, upload| is_fresh(upload) && (upload.spool.is_some() || !is_crowded));
-        if uploads.values().filter(|upload| upload.spool.is_some()).count() >= MAX_OPEN {
-            return Err(s3_error!(SlowDown, "{MAX_OPEN} uploads are open; complete or abort some"));
-        }
-        let (id, touched, (parts, completed)) =
-            (hex::encode(rand::random::<[u8; 16]>()), SystemTime::now(), Default::default());
-        uploads.insert(
-            id.clone(),
-            Upload { bucket, key, metadata, touched, parts, spool: Some(spool), completed },
-        );
-        Ok(id)
+        request: S3Request<CreateMultipartUploadInput>,
+    ) -> S3Result<CreateMultipartUploadOutput> {
+        let CreateMultipartUploadInput { bucket, key, metadata, checksum_type, .. } = request.input;
+        name_of(&bucket, &key)?;
+        self.require_bucket(&bucket).await?;
+        let scheme = Scheme::new(Algorithm::wanted_in(&request.headers)?, checksum_type.as_ref())?;
+        let metadata = attributes::of_request(&request.headers, metadata);
+        let target = Target { bucket: bucket.clone(), key: key.clone(), metadata, scheme };
+        let upload_id = self.uploads.begin(target, Spool::new(&self.folder).map_err(from_io)?)?;
+        Ok(CreateMultipartUploadOutput {
+            bucket: Some(bucket),
+            key: Some(key),
+            upload_id: Some(upload_id),
+            checksum_algorithm: scheme.map(|scheme| scheme.algorithm.into()),
+            checksum_type: scheme.map(Scheme::kind),
+            ..Default::default()
+        })
     }
 
-    pub async fn add_part(
+    pub(crate) async fn upload_part(
         &self,
-        place: Place<'_>,
-        number: i32,
-        claims: Claims,
-        content: Pieces,
-    ) -> S3Result<(ETag, Digests)> {
-        if !(1..=MAX_PARTS).contains(&number) {
-            return Err(s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}"));
-        }
-        let (spool, (content, digests)) =
-            (self.with(&place, Upload::open_spool)?, claims.check(content));
-        let blocks = spool.write(content).await.map_err(from_io)?;
-        let digests = digests.get().cloned().ok_or_else(|| s3_error!(IncompleteBody))?;
-        self.with(&place, |upload| {
-            upload.open_spool().map(|_| upload.parts.insert(number, (blocks, digests.clone())))
-        })?;
-        Ok((ETag::Strong(hex::encode(digests.md5)), digests))
-    }
-
-    pub fn abort(&self, place: Place<'_>) -> S3Result<()> {
-        self.with(&place, Upload::open_spool)?;
-        self.lock().remove(place.id);
-        Ok(())
-    }
-
-    pub fn list_parts(&self, input: ListPartsInput) -> S3Result<ListPartsOutput> {
-        let (after, most) =
-            (input.part_number_marker.unwrap_or(0), input.max_parts.unwrap_or(1000).clamp(1, 1000));
+        request: S3Request<UploadPartInput>,
+    ) -> S3Result<UploadPartOutput> {
+        let (input, mut claims) =
+            (request.input, Claims::of(&request.headers, request.trailing_headers)?);
+        (claims.md5, claims.len) =
+            (input.content_md5, input.content_length.and_then(|len| len.try_into().ok()));
         let place = Place { bucket: &input.bucket, key: &input.key, id: &input.upload_id };
-        let mut parts: Vec<dto::Part> = self.with(&place, |upload| {
-            upload.open_spool()?;
-            let described =
-                upload.parts.range(after.saturating_add(1)..).map(|(number, (_, digests))| {
-                    dto::Part {
-                        part_number: Some(*number),
-                        size: Some(digests.len as i64),
-                        e_tag: Some(ETag::Strong(hex::encode(digests.md5))),
-                        last_modified: Some(upload.touched.into()),
-                        ..Default::default()
-                    }
-                });
-            Ok(described.take(most as usize + 1).collect())
-        })?;
-        let is_truncated = Some(parts.len() > most as usize);
-        parts.truncate(most as usize);
-        Ok(ListPartsOutput {
-            next_part_number_marker: parts.last().and_then(|part| part.part_number),
-            bucket: Some(input.bucket),
-            key: Some(input.key),
-            upload_id: Some(input.upload_id),
-            parts: Some(parts),
-            is_truncated,
-            ..Default::default()
-        })
+        let content = checked::pieces_of(input.body);
+        let digests = self.uploads.add_part(place, input.part_number, claims, content).await?;
+        let output = UploadPartOutput { e_tag: Some(digests.etag()), ..Default::default() };
+        Ok(with_sums!(digests.sums, output))
     }
 
-    /// All that are open fit one page.
-    pub fn list(&self, input: ListMultipartUploadsInput) -> S3Result<ListMultipartUploadsOutput> {
-        let is_set = |option: &Option<String>| option.as_ref().is_some_and(|text| !text.is_empty());
-        if is_set(&input.delimiter) || is_set(&input.key_marker) {
-            return Err(s3_error!(NotImplemented, "uploads are listed by prefix alone"));
-        }
-        let (all, prefix) = (self.lock(), input.prefix.unwrap_or_default());
-        let is_listed = |upload: &Upload| {
-            upload.spool.is_some()
-                && upload.bucket == input.bucket
-                && upload.key.starts_with(&prefix)
-        };
-        let describe = |(id, upload): (&String, &Upload)| dto::MultipartUpload {
-            key: Some(upload.key.clone()),
-            upload_id: Some(id.clone()),
-            initiated: Some(upload.touched.into()),
-            ..Default::default()
-        };
-        let mut uploads: Vec<_> =
-            all.iter().filter(|(_, upload)| is_listed(upload)).map(describe).collect();
-        uploads.sort_by(|one, other| one.key.cmp(&other.key));
-        Ok(ListMultipartUploadsOutput {
-            bucket: Some(input.bucket),
-            is_truncated: Some(false),
-            uploads: Some(uploads),
-            ..Default::default()
-        })
-    }
-
-    fn with<T>(
+    pub(crate) async fn copy_part(
         &self,
-        place: &Place<'_>,
-        work: impl FnOnce(&mut Upload) -> S3Result<T>,
-    ) -> S3Result<T> {
-        let mut uploads = self.lock();
-        let upload = uploads
-            .get_mut(place.id)
-            .filter(|upload| upload.bucket == place.bucket && upload.key == place.key);
-        let upload = upload.ok_or_else(|| s3_error!(NoSuchUpload))?;
-        upload.touched = SystemTime::now();
-        work(upload)
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Upload>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl Upload {
-    fn open_spool(&mut self) -> S3Result<Arc<Spool>> {
-        self.spool.clone().ok_or_else(|| s3_error!(NoSuchUpload, "the upload is complete"))
-    }
-
-    /// The ETag that these parts make, and their content.
-    fn assemble(&self, named: &[CompletedPart]) -> S3Result<(String, Vec<Block>)> {
-        if named.is_empty() || !named.is_sorted_by(|one, next| one.part_number < next.part_number) {
+        input: UploadPartCopyInput,
+    ) -> S3Result<UploadPartCopyOutput> {
+        let (range, last) = match input.copy_source_range.as_deref().map(Range::parse) {
+            None => (None, None),
+            Some(Ok(range @ Range::Int { last: Some(last), .. })) => (Some(range), Some(last)),
+            Some(_) => {
+                return Err(s3_error!(InvalidArgument, "a source's range is bytes=FIRST-LAST"));
+            }
+        };
+        let mut source =
+            self.copy_source(&input.copy_source, range, source_conditions_in!(input)).await?;
+        let size = source.info().size;
+        if last.is_some_and(|last| last >= size) {
+            // Hanging up would show the server where the padding starts.
+            source.write_to(&mut tokio::io::sink()).await.map_err(from_sdk)?;
             return Err(s3_error!(
-                InvalidPartOrder,
-                "name one part or more, each once and in order"
+                InvalidArgument,
+                "the range runs past the source's {size} bytes"
             ));
         }
-        let (mut md5, mut content) = (Md5::new(), Vec::new());
-        for part in named {
-            let stored = part.part_number.and_then(|number| self.parts.get(&number));
-            let (blocks, digests) = stored
-                .filter(|(_, digests)| describes(part, digests))
-                .ok_or_else(|| s3_error!(InvalidPart))?;
-            md5.update(&digests.md5);
-            content.extend(blocks);
-        }
-        Ok((format!("{}-{}", hex::encode(md5.finalize()), named.len()), content))
+        let place = Place { bucket: &input.bucket, key: &input.key, id: &input.upload_id };
+        let content = reading::pieces_of(source);
+        let digests =
+            self.uploads.add_part(place, input.part_number, Claims::default(), content).await?;
+        let result = CopyPartResult {
+            e_tag: Some(digests.etag()),
+            last_modified: Some(SystemTime::now().into()),
+            ..Default::default()
+        };
+        let copy_part_result = Some(with_sums!(digests.sums, result));
+        Ok(UploadPartCopyOutput { copy_part_result, ..Default::default() })
     }
-}
 
-fn describes(part: &CompletedPart, digests: &Digests) -> bool {
-    let sums = [
-        &part.checksum_crc32,
-        &part.checksum_crc32c,
-        &part.checksum_crc64nvme,
-        &part.checksum_sha1,
-        &part.checksum_sha256,
-    ];
-    part.e_tag.as_ref().is_some_and(|tag| tag.value() == hex::encode(digests.md5))
-        && sums
-            .into_iter()
-            .flatten()
-            .all(|sum| digests.checksums.values().any(|found| found == sum))
-}
-
-impl Store {
     pub(crate) async fn complete(
         self: Arc<Self>,
         request: S3Request<CompleteMultipartUploadInput>,
     ) -> S3Result<CompleteMultipartUploadOutput> {
+        let id = request.extensions.get::<RequestId>().cloned();
         // On a task of its own, so that a client which gives up and asks again finds it done.
         let task = tokio::spawn(async move { self.complete_now(request).await });
         let mut done =
             task.map(|joined| joined.unwrap_or_else(|_| Err(s3_error!(InternalError)))).boxed();
-        match tokio::time::timeout(PROMPT, &mut done).await {
-            Ok(outcome) => outcome,
-            Err(_) => {
-                Ok(CompleteMultipartUploadOutput { future: Some(done), ..Default::default() })
-            }
+        if let Ok(outcome) = tokio::time::timeout(PROMPT, &mut done).await {
+            return outcome;
         }
+        let named = move |mut error: S3Error| {
+            if let Some(RequestId(id)) = id {
+                error.set_request_id(id);
+            }
+            error
+        };
+        Ok(CompleteMultipartUploadOutput {
+            future: Some(done.map_err(named).boxed()),
+            ..Default::default()
+        })
     }
 
     async fn complete_now(
@@ -240,38 +126,52 @@ impl Store {
         request: S3Request<CompleteMultipartUploadInput>,
     ) -> S3Result<CompleteMultipartUploadOutput> {
         let CompleteMultipartUploadInput {
-            bucket, key, upload_id, if_match, if_none_match, ..
+            bucket,
+            key,
+            upload_id,
+            if_match,
+            if_none_match,
+            checksum_type,
+            ..
         } = request.input;
         let named = request.input.multipart_upload.and_then(|list| list.parts).unwrap_or_default();
         let place = Place { bucket: &bucket, key: &key, id: &upload_id };
-        let turn = self.uploads.with(&place, |upload| Ok(upload.completed.clone()))?;
+        let turn = self.uploads.turn_to_complete(&place)?;
         let mut completed = turn.lock().await;
-        let (etag, blocks) = self.uploads.with(&place, |upload| upload.assemble(&named))?;
-        if completed.as_ref() != Some(&etag) {
-            let (spool, metadata) = self
-                .uploads
-                .with(&place, |upload| Ok((upload.open_spool()?, upload.metadata.clone())))?;
-            let mut claims = Claims::of(&request.headers, None)?;
-            claims.len = request.input.mpu_object_size.and_then(|len| len.try_into().ok());
-            let write = Write {
-                bucket: bucket.clone(),
-                key: key.clone(),
-                metadata,
-                claims,
-                if_match,
-                if_none_match,
-                etag: Some(etag.clone()),
-            };
-            self.write(write, spool.read(blocks)).await?;
-            *completed = Some(etag.clone());
-            // An abort may have taken the upload meanwhile. The object is stored all the same.
-            let _ = self.uploads.with(&place, |upload| Ok(upload.spool.take()));
-        }
-        Ok(CompleteMultipartUploadOutput {
+        let Assembly { target, etag, composite, content } =
+            self.uploads.assemble(&place, &named)?;
+        let sums = match completed.clone().filter(|(stored, _)| *stored == etag) {
+            Some((_, sums)) => sums,
+            None => {
+                let mut claims = Claims::of(&request.headers, None)?;
+                claims.len = request.input.mpu_object_size.and_then(|len| len.try_into().ok());
+                if let Some(scheme) = target.scheme {
+                    if checksum_type.is_some_and(|kind| kind != scheme.kind()) {
+                        return Err(s3_error!(
+                            BadDigest,
+                            "the upload was begun with another checksum type"
+                        ));
+                    }
+                    claims.wanted.extend((!scheme.is_composite).then_some(scheme.algorithm));
+                }
+                claims.settle(&composite)?;
+                let Target { bucket, key, metadata, .. } = target;
+                let of_parts = Some((etag.clone(), composite));
+                let write =
+                    Write { bucket, key, metadata, claims, if_match, if_none_match, of_parts };
+                let (_, sums) = self.write(write, content?).await?;
+                *completed = Some((etag.clone(), sums.clone()));
+                self.uploads.close(&place);
+                sums
+            }
+        };
+        let output = CompleteMultipartUploadOutput {
             bucket: Some(bucket),
             key: Some(key),
             e_tag: Some(ETag::Strong(etag)),
+            checksum_type: sums.kind(),
             ..Default::default()
-        })
+        };
+        Ok(with_sums!(sums, output))
     }
 }

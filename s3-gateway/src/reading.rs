@@ -7,116 +7,62 @@ use bytes::Bytes;
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use ghostor_sdk::{Download, Error, GetOptions, ObjectInfo};
 use hyper::HeaderMap;
+use hyper::header::HeaderValue;
 use s3s::dto::{
-    self, CopySource, ETag, ETagCondition, GetObjectInput, GetObjectOutput, HeadObjectInput,
-    HeadObjectOutput, StreamingBlob, Timestamp,
+    self, CopySource, GetObjectAttributesInput, GetObjectAttributesOutput,
+    GetObjectAttributesParts, GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput,
+    ObjectAttributes, StorageClass, StreamingBlob,
 };
 use s3s::{S3Error, S3ErrorCode, S3Response, S3Result, s3_error};
 
 use crate::buckets::name_of;
 use crate::checked::Pieces;
+use crate::conditions::{Conditions, conditions_in, etag_of, modified_of};
+use crate::defaults::require_only_version;
 use crate::errors::from_sdk;
 use crate::{Store, attributes};
 
 /// How often a read starts over because the object changed after it was looked at.
 const MAX_TRIES: u32 = 8;
 
-#[derive(Default)]
-pub struct Conditions {
-    pub matching: Option<ETagCondition>,
-    pub not_matching: Option<ETagCondition>,
-    pub modified_since: Option<Timestamp>,
-    pub unmodified_since: Option<Timestamp>,
-}
-
-impl Conditions {
-    fn is_empty(&self) -> bool {
-        self.matching.as_ref().or(self.not_matching.as_ref()).is_none()
-            && self.modified_since.as_ref().or(self.unmodified_since.as_ref()).is_none()
-    }
-
-    /// In the order of RFC 9110, where a condition on the ETag stands in for one on the time.
-    pub fn require(&self, info: &ObjectInfo) -> S3Result<()> {
-        let (etag, modified) = (etag_of(info), attributes::modified(&info.metadata));
-        let names =
-            |condition: &ETagCondition| condition.as_etag().is_none_or(|tag| tag.weak_cmp(&etag));
-        let is_as_expected = match &self.matching {
-            Some(condition) => names(condition),
-            None => self.unmodified_since.as_ref().is_none_or(|time| modified <= *time),
-        };
-        let is_known = match &self.not_matching {
-            Some(condition) => names(condition),
-            None => self.modified_since.as_ref().is_some_and(|time| modified <= *time),
-        };
-        match (is_as_expected, is_known) {
-            (false, _) => Err(s3_error!(PreconditionFailed)),
-            (true, true) => Err(s3_error!(NotModified)),
-            (true, false) => Ok(()),
-        }
-    }
-}
-
-/// The inputs of Get and Head have these alike, and no type in common.
-macro_rules! conditions_in {
+/// The headers that a Get or a Head wants in its answer, in place of the stored ones.
+macro_rules! overrides_in {
     ($input:expr) => {
-        Conditions {
-            matching: $input.if_match,
-            not_matching: $input.if_none_match,
-            modified_since: $input.if_modified_since,
-            unmodified_since: $input.if_unmodified_since,
-        }
+        [
+            ("cache-control", $input.response_cache_control),
+            ("content-disposition", $input.response_content_disposition),
+            ("content-encoding", $input.response_content_encoding),
+            ("content-language", $input.response_content_language),
+            ("content-type", $input.response_content_type),
+            ("expires", $input.response_expires.as_ref().and_then(attributes::http_date)),
+        ]
     };
-}
-
-/// Likewise for the two kinds of copy.
-macro_rules! source_conditions_in {
-    ($input:expr) => {
-        Conditions {
-            matching: $input.copy_source_if_match,
-            not_matching: $input.copy_source_if_none_match,
-            modified_since: $input.copy_source_if_modified_since,
-            unmodified_since: $input.copy_source_if_unmodified_since,
-        }
-    };
-}
-pub(crate) use source_conditions_in;
-
-pub fn etag_of(info: &ObjectInfo) -> ETag {
-    attributes::etag(info.object_id, info.version, &info.metadata)
 }
 
 impl Store {
     pub(crate) async fn get(&self, input: GetObjectInput) -> S3Result<S3Response<GetObjectOutput>> {
+        require_only_version(input.version_id.as_deref())?;
         let download =
             self.download(&input.bucket, &input.key, input.range, conditions_in!(input)).await?;
         let info = download.info().clone();
         let (content_range, len) = extent(input.range, &info)?;
         let mut headers =
             stored_headers(&info, input.checksum_mode.is_some() && input.range.is_none());
-        // `s3s` sets what the request overrides, and these would be put over it.
-        for (name, is_overridden) in [
-            ("cache-control", input.response_cache_control.is_some()),
-            ("content-disposition", input.response_content_disposition.is_some()),
-            ("content-encoding", input.response_content_encoding.is_some()),
-            ("content-language", input.response_content_language.is_some()),
-            ("content-type", input.response_content_type.is_some()),
-            ("expires", input.response_expires.is_some()),
-        ] {
-            if is_overridden {
-                headers.remove(name);
-            }
-        }
+        override_headers(&mut headers, overrides_in!(input))?;
         // A body has to be `Sync`.
         let pieces = Mutex::new(pieces_of(download));
         let body = stream::poll_fn(move |cx| {
             pieces.lock().unwrap_or_else(PoisonError::into_inner).poll_next_unpin(cx)
         });
+        let (metadata, missing_meta) = attributes::of_user(&info.metadata);
         let output = GetObjectOutput {
             body: Some(StreamingBlob::wrap(body)),
             content_length: Some(len),
             content_range,
             e_tag: Some(etag_of(&info)),
-            last_modified: Some(attributes::modified(&info.metadata)),
+            last_modified: Some(modified_of(&info)),
+            metadata,
+            missing_meta,
             ..Default::default()
         };
         Ok(S3Response::with_headers(output, headers))
@@ -126,20 +72,50 @@ impl Store {
         &self,
         input: HeadObjectInput,
     ) -> S3Result<S3Response<HeadObjectOutput>> {
+        require_only_version(input.version_id.as_deref())?;
         let info = self.stat(&input.bucket, &input.key).await?;
         conditions_in!(input).require(&info)?;
         let (content_range, len) = extent(input.range, &info)?;
-        let headers = stored_headers(&info, input.checksum_mode.is_some() && input.range.is_none());
-        let (e_tag, last_modified) =
-            (Some(etag_of(&info)), Some(attributes::modified(&info.metadata)));
+        let mut headers =
+            stored_headers(&info, input.checksum_mode.is_some() && input.range.is_none());
+        override_headers(&mut headers, overrides_in!(input))?;
+        let (metadata, missing_meta) = attributes::of_user(&info.metadata);
         let output = HeadObjectOutput {
             content_length: Some(len),
             content_range,
-            e_tag,
-            last_modified,
+            e_tag: Some(etag_of(&info)),
+            last_modified: Some(modified_of(&info)),
+            metadata,
+            missing_meta,
             ..Default::default()
         };
         Ok(S3Response::with_headers(output, headers))
+    }
+
+    pub(crate) async fn attributes(
+        &self,
+        input: GetObjectAttributesInput,
+    ) -> S3Result<GetObjectAttributesOutput> {
+        require_only_version(input.version_id.as_deref())?;
+        let info = self.stat(&input.bucket, &input.key).await?;
+        let lists = || input.object_attributes.iter().map(ObjectAttributes::as_str);
+        let wants = |name| lists().flat_map(|list| list.split(',')).any(|one| one.trim() == name);
+        let sums = attributes::sums(&info.metadata);
+        let parts = attributes::part_count(&info.metadata).map(|count| GetObjectAttributesParts {
+            total_parts_count: Some(count),
+            ..Default::default()
+        });
+        Ok(GetObjectAttributesOutput {
+            last_modified: Some(modified_of(&info)),
+            e_tag: wants(ObjectAttributes::ETAG).then(|| etag_of(&info)),
+            checksum: (wants(ObjectAttributes::CHECKSUM) && !sums.0.is_empty())
+                .then(|| sums.to_dto()),
+            object_parts: parts.filter(|_| wants(ObjectAttributes::OBJECT_PARTS)),
+            object_size: wants(ObjectAttributes::OBJECT_SIZE).then_some(info.size as i64),
+            storage_class: wants(ObjectAttributes::STORAGE_CLASS)
+                .then(|| StorageClass::from_static(StorageClass::STANDARD)),
+            ..Default::default()
+        })
     }
 
     pub(crate) async fn copy_source(
@@ -148,9 +124,10 @@ impl Store {
         range: Option<dto::Range>,
         conditions: Conditions,
     ) -> S3Result<Download> {
-        let CopySource::Bucket { bucket, key, version_id: None } = source else {
+        let CopySource::Bucket { bucket, key, version_id } = source else {
             return Err(s3_error!(NotImplemented, "a copy's source is a bucket and a key"));
         };
+        require_only_version(version_id.as_deref())?;
         self.download(bucket, key, range, conditions).await.map_err(|error| match error.code() {
             S3ErrorCode::NotModified => s3_error!(PreconditionFailed),
             _ => error,
@@ -230,7 +207,22 @@ fn extent(range: Option<dto::Range>, info: &ObjectInfo) -> S3Result<(Option<Stri
 }
 
 fn stored_headers(info: &ObjectInfo, with_checksums: bool) -> HeaderMap {
-    let mut headers = attributes::headers(&info.metadata, with_checksums);
-    headers.insert("accept-ranges", hyper::header::HeaderValue::from_static("bytes"));
+    let mut headers = attributes::headers(&info.metadata);
+    if with_checksums {
+        headers.extend(attributes::sums(&info.metadata).headers());
+    }
+    headers.insert("accept-ranges", HeaderValue::from_static("bytes"));
     headers
+}
+
+fn override_headers(
+    headers: &mut HeaderMap,
+    wanted: [(&'static str, Option<String>); 6],
+) -> S3Result<()> {
+    for (name, value) in wanted {
+        let Some(value) = value else { continue };
+        let malformed = |_| s3_error!(InvalidArgument, "response-{name} cannot stand in a header");
+        headers.insert(name, HeaderValue::from_bytes(value.as_bytes()).map_err(malformed)?);
+    }
+    Ok(())
 }

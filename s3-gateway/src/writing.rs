@@ -1,27 +1,29 @@
 //! Put, Copy and Delete.
 
+use std::time::SystemTime;
+
 use futures_util::stream::{self, StreamExt};
 use ghostor_sdk::{Error, Metadata, PutOptions};
 use s3s::dto::{
-    self, CopyObjectInput, CopyObjectOutput, CopyObjectResult, DeleteObjectsInput,
-    DeleteObjectsOutput, DeletedObject, ETag, ETagCondition, MetadataDirective, ObjectIdentifier,
-    PutObjectInput, PutObjectOutput,
+    self, CopyObjectInput, CopyObjectOutput, CopyObjectResult, DeleteObjectInput,
+    DeleteObjectsInput, DeleteObjectsOutput, DeletedObject, ETag, ETagCondition, MetadataDirective,
+    ObjectIdentifier, PutObjectInput, PutObjectOutput,
 };
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 use tokio_util::io::StreamReader;
 
-use crate::Store;
 use crate::attributes::{self, ETAG, MODIFIED};
 use crate::buckets::name_of;
 use crate::checked::{self, Claims, Digests, Pieces};
+use crate::checksums::{Algorithm, Sums, with_sums};
+use crate::conditions::{Conditions, source_conditions_in};
 use crate::errors::from_sdk;
-use crate::reading::{self, Conditions, source_conditions_in};
+use crate::{Store, defaults, reading};
 
 const MAX_KEYS_PER_DELETE: usize = 1000;
 const DELETES_AT_ONCE: usize = 8;
 
 /// One write, but for its content.
-#[derive(Default)]
 pub struct Write {
     pub bucket: String,
     pub key: String,
@@ -29,8 +31,8 @@ pub struct Write {
     pub claims: Claims,
     pub if_match: Option<ETagCondition>,
     pub if_none_match: Option<ETagCondition>,
-    /// In place of the content's MD5.
-    pub etag: Option<String>,
+    /// The ETag and checksum that an upload's parts make, in place of the content's own.
+    pub of_parts: Option<(String, Sums)>,
 }
 
 impl Store {
@@ -43,11 +45,12 @@ impl Store {
         claims.md5 = request.input.content_md5;
         claims.len = request.input.content_length.and_then(|len| len.try_into().ok());
         let metadata = attributes::of_request(&request.headers, request.input.metadata);
-        let write = Write { bucket, key, metadata, claims, if_match, if_none_match, etag: None };
-        let (etag, digests) = self.write(write, checked::pieces_of(body)).await?;
+        let write =
+            Write { bucket, key, metadata, claims, if_match, if_none_match, of_parts: None };
+        let (etag, sums) = self.write(write, checked::pieces_of(body)).await?;
         Ok(S3Response::with_headers(
             PutObjectOutput { e_tag: Some(etag), ..Default::default() },
-            digests.headers(),
+            sums.headers(),
         ))
     }
 
@@ -64,10 +67,17 @@ impl Store {
             condition.transpose().map_err(|_| s3_error!(InvalidArgument, "{name} is malformed"))
         };
         let (if_match, if_none_match) = (on_target("if-match")?, on_target("if-none-match")?);
+        let wanted = Algorithm::wanted_in(&headers)?;
         let source = self.copy_source(&input.copy_source, None, conditions).await?;
         let metadata = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
             Some(MetadataDirective::REPLACE) => attributes::of_request(&headers, input.metadata),
             _ => attributes::without_content_facts(source.info().metadata.clone()),
+        };
+        // A copy is one part, so its checksum is worked out anew.
+        let mut claims = Claims::default();
+        claims.wanted = match wanted {
+            Some(algorithm) => [algorithm].into(),
+            None => attributes::sums(&source.info().metadata).0.into_keys().collect(),
         };
         let write = Write {
             bucket: input.bucket,
@@ -75,18 +85,23 @@ impl Store {
             metadata,
             if_match,
             if_none_match,
-            ..Write::default()
+            claims,
+            of_parts: None,
         };
-        let (etag, _) = self.write(write, reading::pieces_of(source)).await?;
+        let (etag, sums) = self.write(write, reading::pieces_of(source)).await?;
         let result = CopyObjectResult {
             e_tag: Some(etag),
-            last_modified: Some(std::time::SystemTime::now().into()),
+            last_modified: Some(SystemTime::now().into()),
+            checksum_type: sums.kind(),
             ..Default::default()
         };
-        Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+        Ok(CopyObjectOutput {
+            copy_object_result: Some(with_sums!(sums, result)),
+            ..Default::default()
+        })
     }
 
-    pub(crate) async fn write(&self, write: Write, content: Pieces) -> S3Result<(ETag, Digests)> {
+    pub(crate) async fn write(&self, write: Write, content: Pieces) -> S3Result<(ETag, Sums)> {
         let name = name_of(&write.bucket, &write.key)?;
         self.require_bucket(&write.bucket).await?;
         let options = self.condition_of(&write).await?;
@@ -94,23 +109,28 @@ impl Store {
             .metadata
             .into_iter()
             .fold(options, |options, (key, value)| options.metadata(key, value));
-        let etag_for =
-            move |digests: &Digests| write.etag.clone().unwrap_or_else(|| hex::encode(digests.md5));
+        let facts_of = move |digests: &Digests| match write.of_parts.clone() {
+            Some((etag, composite)) if !composite.0.is_empty() => (etag, composite),
+            Some((etag, _)) => (etag, digests.sums.clone()),
+            None => (hex::encode(digests.md5), digests.sums.clone()),
+        };
         let (content, digests) = write.claims.check(content);
-        let (found, etag_to_store) = (digests.clone(), etag_for.clone());
+        let (found, facts_to_store) = (digests.clone(), facts_of.clone());
         let options = options.metadata_at_end(move || {
-            let Some(found) = found.get() else { return Metadata::new() };
-            let checksums =
-                found.checksums.iter().map(|(name, sum)| (attributes::key_for(name), sum.clone()));
-            checksums
-                .chain([(ETAG.into(), etag_to_store(found)), (MODIFIED.into(), attributes::now())])
-                .collect()
+            let Some((etag, sums)) = found.get().map(&facts_to_store) else {
+                return Metadata::new();
+            };
+            let sums =
+                sums.0.into_iter().map(|(kind, sum)| (attributes::key_for(&kind.header()), sum));
+            let now = attributes::in_seconds(SystemTime::now());
+            sums.chain([(ETAG.into(), etag), (MODIFIED.into(), now)]).collect()
         });
         let _turn = self.writes.acquire().await;
         self.user.put_stream(&name, StreamReader::new(content), options).await.map_err(from_sdk)?;
         let digests =
             digests.get().ok_or_else(|| s3_error!(InternalError, "the content did not end"))?;
-        Ok((ETag::Strong(etag_for(digests)), digests.clone()))
+        let (etag, sums) = facts_of(digests);
+        Ok((ETag::Strong(etag), sums))
     }
 
     /// An ETag is turned into the version that has it, which the server compares as it commits.
@@ -128,17 +148,21 @@ impl Store {
         }
     }
 
-    pub(crate) async fn delete(&self, bucket: &str, object: &ObjectIdentifier) -> S3Result<()> {
-        let ObjectIdentifier {
-            key,
-            e_tag: None,
-            last_modified_time: None,
-            size: None,
-            version_id: None,
-        } = object
-        else {
-            return Err(s3_error!(NotImplemented, "a delete takes no version and no condition"));
+    pub(crate) async fn delete_one(&self, input: DeleteObjectInput) -> S3Result<()> {
+        let DeleteObjectInput { bucket, key, version_id, if_match: None, .. } = input else {
+            return Err(s3_error!(NotImplemented, "a delete takes no condition"));
         };
+        self.require_bucket(&bucket).await?;
+        self.delete(&bucket, &ObjectIdentifier { key, version_id, ..Default::default() }).await
+    }
+
+    async fn delete(&self, bucket: &str, object: &ObjectIdentifier) -> S3Result<()> {
+        let ObjectIdentifier { key, version_id, e_tag: None, last_modified_time: None, size: None } =
+            object
+        else {
+            return Err(s3_error!(NotImplemented, "a delete takes no condition"));
+        };
+        defaults::require_only_version(version_id.as_deref())?;
         match self.user.delete(&name_of(bucket, key)?).await {
             Ok(_) | Err(Error::NotFound(_)) => Ok(()),
             Err(error) => Err(from_sdk(error)),
@@ -158,18 +182,18 @@ impl Store {
         }
         let bucket = &input.bucket;
         let delete = |object: ObjectIdentifier| async move {
-            (self.delete(bucket, &object).await, Some(object.key))
+            (self.delete(bucket, &object).await, Some(object.key), object.version_id)
         };
         let mut outcomes = stream::iter(input.delete.objects).map(delete).buffered(DELETES_AT_ONCE);
         let (mut deleted, mut errors) = (Vec::new(), Vec::new());
-        while let Some((outcome, key)) = outcomes.next().await {
+        while let Some((outcome, key, version_id)) = outcomes.next().await {
             match outcome {
                 Ok(()) if input.delete.quiet == Some(true) => {}
-                Ok(()) => deleted.push(DeletedObject { key, ..Default::default() }),
+                Ok(()) => deleted.push(DeletedObject { key, version_id, ..Default::default() }),
                 Err(error) => {
                     let (code, message) =
                         (Some(error.code().as_str().into()), error.message().map(Into::into));
-                    errors.push(dto::Error { code, message, key, version_id: None });
+                    errors.push(dto::Error { code, message, key, version_id });
                 }
             }
         }

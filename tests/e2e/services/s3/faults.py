@@ -4,51 +4,18 @@ import base64
 import hashlib
 import os
 import random
-import subprocess
 import unittest
 import urllib.error
 import urllib.request
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
-import boto3
 from botocore import UNSIGNED
-from botocore.config import Config
 from botocore.exceptions import ClientError
+from gateway import InBucket, client, ghostor, s3
 
 
-def client(signature="s3v4", url=os.environ["GATEWAY"], **more):
-    config = Config(signature_version=signature, retries={"total_max_attempts": 1})
-    return boto3.client("s3", endpoint_url=url, config=config, **more)
-
-
-def ghostor(*args, given=None):
-    command = [os.environ["GHOSTOR"], *args]
-    return subprocess.run(command, input=given, capture_output=True, check=True).stdout
-
-
-s3 = client()
-
-
-class Faults(unittest.TestCase):
-    def setUp(self):
-        self.bucket = uuid.uuid4().hex
-        s3.create_bucket(Bucket=self.bucket)
-
-    def call(self, operation, key, **more):
-        return getattr(s3, operation)(Bucket=self.bucket, Key=key, **more)
-
-    def put(self, key, body, **more):
-        return self.call("put_object", key, Body=body, **more)
-
-    def get(self, key, **more):
-        return self.call("get_object", key, **more)["Body"].read()
-
-    def refused(self, code, action, *args, **more):
-        with self.assertRaises(ClientError) as caught:
-            action(*args, **more)
-        self.assertEqual(caught.exception.response["Error"]["Code"], code)
-
+class Faults(InBucket):
     def test_a_trailing_checksum_leaves_no_framing_and_is_checked(self):
         # boto3 sends a trailer only over TLS.
         secure = client(url=f"https://localhost:{os.environ['TLS_PORT']}", verify=os.environ["CERTIFICATE"])
@@ -214,9 +181,8 @@ class Faults(unittest.TestCase):
         for wish in [{"ACL": "public-read"}, {"Tagging": "a=b"}, {"ServerSideEncryption": "AES256"}, {"StorageClass": "GLACIER"}]:
             self.refused("NotImplemented", self.put, "k", b"new", **wish)
         self.refused("NotImplemented", self.get, "k", VersionId="1")
-        self.refused("NotImplemented", self.get, "k", PartNumber=1)
         self.refused("NotImplemented", self.call, "delete_object", "k", IfMatch="abc")
-        self.refused("NotImplemented", self.call, "get_object_tagging", "k")
+        self.refused("NotImplemented", self.call, "restore_object", "k")
 
         def add_subresource(request, **_):
             request.url += "?encryption"

@@ -72,18 +72,31 @@ impl Gateway {
     }
 }
 
+/// The command for a script in this folder, which leaves no cache there.
+fn python(script: &str) -> String {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/e2e/services/s3");
+    format!("python -B '{}'", text(&folder.join(script)))
+}
+
 #[test]
 #[ignore = "needs boto3"]
 fn boto3_finds_none_of_the_usual_faults() {
     let gateway = Gateway::start();
     let tls = TlsFront::before(&gateway.url["http://".len()..], gateway.cluster.folder.path());
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/e2e/services/s3/faults.py");
     gateway.shell(&format!(
-        "TLS_PORT={} CERTIFICATE='{}' python '{}'",
+        "TLS_PORT={} CERTIFICATE='{}' {}",
         tls.port,
         text(&tls.certificate),
-        text(&script)
+        python("faults.py")
     ));
+    gateway.verify();
+}
+
+#[test]
+#[ignore = "needs boto3"]
+fn boto3_gets_the_answers_that_s3_gives() {
+    let gateway = Gateway::start();
+    gateway.shell(&python("answers.py"));
     gateway.verify();
 }
 
