@@ -182,22 +182,45 @@ fn coming_back_brings_writes_revocations_and_deletions_from_every_server_between
 #[test]
 fn a_home_that_moved_under_format_1_comes_back_with_what_it_has_done_since() {
     let (home, away) = (Cluster::start(), Cluster::start());
-    let alice = home.person("alice");
-    ["deleted", "written"].iter().for_each(|name| alice.put(name, "old"));
-    let former = migrate(&alice, &away)["former_home"].as_str().unwrap().to_owned();
-    alice.put("written", "new");
-    alice.ok(&["rm", "deleted"]);
-    // All that such a home lacks.
-    std::fs::remove_file(format!("{former}/lineage-kept")).unwrap();
-    let database = rusqlite::Connection::open(alice.home.join("state.db")).unwrap();
-    database.execute_batch("DROP TABLE lineage").unwrap();
-    drop(database);
+    let bob = home.person("bob");
+    for uses_former_home in [false, true] {
+        let alice = home.person(&format!("alice-{uses_former_home}"));
+        ["deleted", "written"].iter().for_each(|name| alice.put(name, "old"));
+        alice.ok(&["share", "deleted", &bob.ok(&["id"])]);
+        let former = home.home(migrate(&alice, &away)["former_home"].as_str().unwrap());
+        alice.put("written", "new");
+        alice.ok(&["rm", "deleted"]);
+        if uses_former_home {
+            former.put("written", "by the former home");
+        }
+        // All that such a home lacks.
+        std::fs::remove_file(former.home.join("lineage-kept")).unwrap();
+        let database = rusqlite::Connection::open(alice.home.join("state.db")).unwrap();
+        database.execute_batch("DROP TABLE lineage").unwrap();
+        drop(database);
 
-    migrate(&alice, &home);
-    assert_eq!(
-        (alice.ok(&["ls"]), alice.ok(&["get", "written"])),
-        ("written".into(), "new".into())
-    );
+        migrate(&alice, &home);
+        let kept = if uses_former_home { "by the former home" } else { "new" };
+        assert_eq!(alice.ok(&["get", "written"]), kept);
+        assert_eq!(alice.ok(&["ls"]).contains("deleted"), uses_former_home);
+        alice.put("deleted", "secret");
+        assert_eq!(read_by(&bob, &home, &alice, "deleted"), None);
+    }
+}
+
+#[test]
+fn content_that_a_migration_only_stores_again_replaces_no_write() {
+    let [home, away, elsewhere] = [(); 3].map(|()| Cluster::start());
+    let (first, bob) = (home.person("first"), home.person("bob"));
+    first.put("chart", "older");
+    let second = away.device("second", &first, &away.address);
+    second.put("chart", "only here");
+    migrate(&second, &home);
+    migrate(&first, &elsewhere);
+    first.ok(&["share", "chart", &bob.ok(&["id"])]);
+    migrate(&first, &home);
+    migrate(&second, &away);
+    assert_eq!(second.ok(&["get", "chart"]), "only here");
 }
 
 #[test]
@@ -222,13 +245,16 @@ fn a_revocation_and_a_write_at_any_point_of_a_migration_arrive_together() {
     }
 }
 
-#[test]
-fn an_object_that_is_too_large_is_named_and_the_rest_moves() {
+#[tokio::test]
+async fn an_object_that_is_too_large_is_named_and_the_rest_moves() {
     let (old, new) = (Cluster::start(), Cluster::with_settings("max_object_bytes = 100000"));
     let alice = old.person("alice");
     [("a", 200_000), ("b", 5 << 20), ("c", 10)]
         .iter()
         .for_each(|(name, len)| alice.put(name, noise(*len)));
+    // This call has no way to name what it leaves behind.
+    let stopped = User::migrate(&alice.home, &new.address, None, drop).await.unwrap_err();
+    assert!(stopped.to_string().starts_with("`a` cannot be moved"), "{stopped}");
     let ran = alice.run(&["migrate", &new.address.to_string()]).exits(0);
     for name in ["a", "b"] {
         let line =
@@ -258,6 +284,11 @@ async fn an_object_whose_file_is_lost_is_named_but_a_server_that_is_away_is_wait
     User::migrate_with(&alice.home, &new.address, None, options, note).await.unwrap();
     assert_matches!(&outcomes[..], [Migrated::Left { name, .. }, Migrated::Moved(_)] if name == "lost");
     assert_eq!(alice.ok(&["ls"]), "whole");
+
+    // Nor does the damaged one hold up the way back.
+    alice.put("lost", noise(100_000));
+    let options = Options::default().patience(Duration::ZERO);
+    User::migrate_with(&alice.home, &old.address, None, options, drop).await.unwrap();
 }
 
 #[test]

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use ghostor_proto::content::{CHUNK_BYTES, ContentError};
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
-use ghostor_proto::{CheckedHeader, Entry};
+use ghostor_proto::{CheckedHeader, Entry, WriteTime};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
@@ -70,7 +70,11 @@ impl Download {
     }
 
     pub(super) fn standing(&self) -> Result<Standing> {
-        self.call.standing_after(&self.read_at.0, &self.read_at.1)
+        self.call.standing_after(
+            &self.read_at.0,
+            &self.read_at.1,
+            self.info.modified.and_then(WriteTime::new),
+        )
     }
 
     /// The object that is being read.

@@ -90,7 +90,10 @@ impl Call {
             self.spend_leftovers().await;
         }
         self.save_notes().await?;
-        self.failure().map_or(result, Err)
+        match result {
+            Err(Error::BadReply(_)) => result,
+            _ => self.failure().map_or(result, Err),
+        }
     }
 
     fn failure(&self) -> Option<Error> {
@@ -123,7 +126,7 @@ impl Call {
 
     async fn save_notes(&mut self) -> Result<()> {
         let owned_name = self.owner.as_ref().map(|_| self.name.clone());
-        let is_doubted = self.contradiction.is_some();
+        let is_doubted = self.notes.is_doubted || self.contradiction.is_some();
         let notes = Notes { is_doubted, ..std::mem::take(&mut self.notes) };
         self.user.home.note(self.object, owned_name, notes).await
     }

@@ -122,6 +122,7 @@ impl Call {
         // Journaled before the other checks: a receipt that breaks the rules is evidence.
         self.notes.evidence.push(Evidence::Receipt(receipt.clone()));
         if !fits_its_request(&entry, current) {
+            self.notes.is_doubted = true;
             return Err(Error::bad_reply("the receipt breaks the rules; run `ghostor verify`"));
         }
         match self.known.last.as_ref().and_then(|last| break_between(last, &entry)) {

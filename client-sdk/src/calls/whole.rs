@@ -3,7 +3,8 @@
 
 use ghostor_proto::wire::Transfer;
 use ghostor_proto::{
-    Acl, CheckedHeader, Entry, Format, Hash, Header, HeaderId, Operation, Outcome, Version,
+    Acl, CheckedHeader, CheckedManifest, Entry, Format, Hash, Header, HeaderId, Operation, Outcome,
+    Version, WriteTime,
 };
 use tokio::io::AsyncRead;
 
@@ -13,7 +14,7 @@ use super::view::{Need, View};
 use super::write::Content;
 use super::{Call, Download};
 use crate::error::{Error, Result};
-use crate::home::Mark;
+use crate::home::{Mark, Write};
 use crate::{GetOptions, PutOptions, User};
 
 /// How an object stood at one moment.
@@ -21,7 +22,7 @@ use crate::{GetOptions, PutOptions, User};
 pub struct Standing {
     /// `None` if it has never existed.
     pub mark: Option<Mark>,
-    pub version: Version,
+    pub write: Write,
     pub has_content: bool,
     /// Empty without content, since a new object under the name starts with nobody.
     pub members: Acl,
@@ -100,17 +101,31 @@ impl Call {
             };
             let keys = self.keys(&view)?;
             if let Some(entry) = self.confirm(&view, &keys).await? {
-                return self.standing_after(&entry, header);
+                let is_current =
+                    |manifest: &CheckedManifest| Some(manifest.digest()) == entry.state.manifest;
+                let secrets =
+                    view.manifest.filter(is_current).and_then(|m| m.open(&keys.object).ok());
+                return self.standing_after(&entry, header, secrets.and_then(|s| s.modified));
             }
         }
     }
 
     /// `header` is the one that the entry's request named, which makes both of one moment.
-    pub(super) fn standing_after(&self, entry: &Entry, header: &CheckedHeader) -> Result<Standing> {
+    pub(super) fn standing_after(
+        &self,
+        entry: &Entry,
+        header: &CheckedHeader,
+        time: Option<WriteTime>,
+    ) -> Result<Standing> {
         let has_content = entry.state.manifest.is_some();
         let members = if has_content { self.acl_in(header)? } else { Acl::new() };
         let mark = Some(Mark::after(entry));
-        Ok(Standing { mark, version: entry.state.version, has_content, members })
+        Ok(Standing {
+            mark,
+            write: Write { version: entry.state.version, time },
+            has_content,
+            members,
+        })
     }
 
     async fn draft(

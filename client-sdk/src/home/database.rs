@@ -18,6 +18,7 @@ use super::writer::Writer;
 use crate::error::{Error, Result};
 
 const FORMAT: u32 = 1;
+const ADDITIONS: &str = include_str!("additions.sql");
 const WAIT_FOR_OTHER_PROCESSES: Duration = Duration::from_secs(60);
 
 pub struct Database {
@@ -52,7 +53,7 @@ impl Database {
         let opened = connect(path).and_then(|connection| Ok((format(&connection)?, connection)));
         match opened.map_err(unusable)? {
             (FORMAT, connection) => {
-                connection.execute_batch(include_str!("additions.sql")).map_err(unusable)?;
+                connection.execute_batch(ADDITIONS).map_err(unusable)?;
                 let writer = Writer::new(connect(path).map_err(unusable)?);
                 Ok(Self { reader: connection.into(), writer })
             }
@@ -108,12 +109,19 @@ impl Home {
     }
 }
 
-/// For one who has the home locked, and not open.
+/// For a home that is not open.
 pub fn read_closed<T>(
     path: &Path,
     query: impl FnOnce(&Connection) -> rusqlite::Result<T>,
 ) -> Result<T> {
-    connect(path).and_then(|connection| query(&connection)).map_err(unusable)
+    let read = || {
+        let mut connection = connect(path)?;
+        // Never committed.
+        let transaction = connection.transaction()?;
+        transaction.execute_batch(ADDITIONS)?;
+        query(&transaction)
+    };
+    read().map_err(unusable)
 }
 
 fn connect(path: &Path) -> rusqlite::Result<Connection> {

@@ -73,7 +73,7 @@ pub(crate) struct Notes {
     pub seen: Option<Summary>,
     /// Who loses access by the change that is about to be sent.
     pub cut_off: Vec<UserId>,
-    /// The call has met a contradiction, so later calls must not be held against its receipts.
+    /// The call has met a lie, so later calls must not be held against its receipts.
     pub is_doubted: bool,
 }
 

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_proto::{Entry, Format, Hash, HeaderId, ServerId, UserId, Version};
+use ghostor_proto::{Entry, Format, Hash, HeaderId, ServerId, UserId, Version, WriteTime};
 use rusqlite::{Connection, params};
 
 use super::database::{decoded_at, name_at, required, rows, run};
@@ -40,8 +40,22 @@ pub(crate) enum Relation {
     Same(Mark),
     /// It was the same as some state that led to the one here.
     Earlier,
-    /// It differed from this version here, and the user was told.
-    Differed(Version),
+    /// It differed from this content here, and the user was told.
+    Differed(Write),
+}
+
+/// The write or the deletion that left an object's content as it is.
+#[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Write {
+    pub version: Version,
+    pub time: Option<WriteTime>,
+}
+
+impl Write {
+    /// A migration may store the same content again, which gives it a new version and keeps its time.
+    pub fn is_later_than(self, other: Self) -> bool {
+        self.version > other.version && (other.time.is_none() || self.time != other.time)
+    }
 }
 
 #[derive(Clone, Default, BorshSerialize, BorshDeserialize)]

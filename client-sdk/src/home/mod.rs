@@ -27,10 +27,12 @@ pub use alarms::{Alarm, Cause, NewAlarm};
 pub use database::unix_time;
 pub use journal::{Evidence, JournalRow};
 pub(crate) use journal::{Knowledge, Notes};
-pub(crate) use lineage::{Lineage, Mark, Relation, Survey, Tie};
+pub(crate) use lineage::{Lineage, Mark, Relation, Survey, Tie, Write};
 pub(crate) use settings::Transport;
 pub(crate) use setup::{create, restore};
-pub(crate) use succession::{formers_without_lineage, hand_over, mark_lineage_as_kept};
+pub(crate) use succession::{
+    formers_without_lineage, hand_over, is_unused_since_leaving, mark_lineage_as_kept, survey_of,
+};
 pub(crate) use uploads::{Begun, UploadRecord};
 pub(crate) use wallet::Export;
 pub use watch::{LedgerMark, Settlement, Watched};

@@ -71,6 +71,17 @@ pub fn formers_without_lineage(home: &Path, server: ServerId) -> Vec<PathBuf> {
     formers.filter(|former| !former.join(LINEAGE_KEPT_FILE).exists()).collect()
 }
 
+/// Its key was written as it was left, after all else.
+pub fn is_unused_since_leaving(former: &Path) -> bool {
+    let written = |name: &str| former.join(name).metadata().and_then(|file| file.modified()).ok();
+    written("state.db-wal").is_none() && written(DATABASE_FILE) <= written(KEY_FILE)
+}
+
+/// Changes nothing there.
+pub fn survey_of(home: &Path) -> Result<Survey> {
+    read_closed(&home.join(DATABASE_FILE), lineage::survey)
+}
+
 pub fn mark_lineage_as_kept(former: &Path) -> io::Result<()> {
     files::write(&former.join(LINEAGE_KEPT_FILE), b"")
 }
@@ -99,7 +110,7 @@ pub fn hand_over(
         }
     };
     let _alone = (lock_alone(home)?, lock_alone(&successor_folder(home, to))?);
-    if read_closed(&home.join(DATABASE_FILE), lineage::survey)? != *carried {
+    if survey_of(home)? != *carried {
         return Ok(None);
     }
     let former = former_names(from).find(|name| !home.join("former").join(name).exists());

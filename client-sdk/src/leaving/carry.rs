@@ -1,12 +1,13 @@
 //! Brings one name to the new server. What is there is replaced only if this home knows it for an
 //! earlier state of its own object. Anything else stands, and what differs is named.
 
+use ghostor_proto::wire::Describe;
 use ghostor_proto::{Access, Acl, Hash, Link, Metadata, ObjectId, Rejection, UserId};
 
 use super::migrated::{Difference, Migrated, Moved};
 use crate::calls::{Download, Replacement, Standing};
 use crate::error::{Error, Result};
-use crate::home::{Lineage, Mark, Relation, Tie};
+use crate::home::{Lineage, Mark, Relation, Tie, Write};
 use crate::{PutOptions, User};
 
 /// How often a name starts over because someone else changed it meanwhile.
@@ -68,7 +69,7 @@ impl Carrier<'_> {
                 Err(Setback::Source(cause)) if is_about_the_object(&cause) => cause,
                 Err(Setback::Source(cause @ Error::Unreachable { .. })) => {
                     // A server that is away is waited for. One that fails one object is not.
-                    self.old.credit(self.name).await?;
+                    require_answer(self.old).await?;
                     if !std::mem::replace(&mut has_retried, true) {
                         continue;
                     }
@@ -98,7 +99,7 @@ impl Carrier<'_> {
             Some(Relation::Same(_) | Relation::Earlier) => {
                 return self.overwrite(here, there, false).await;
             }
-            Some(Relation::Differed(version)) if here.version > version => {
+            Some(Relation::Differed(then)) if here.write.is_later_than(then) => {
                 return self.overwrite(here, there, true).await;
             }
             _ => self.compare(&here, &there).await?,
@@ -132,13 +133,18 @@ impl Carrier<'_> {
         // Before it is sent, or after a lost reply the copy would pass for someone else's work.
         let mark = overwrite.leaves();
         let relation = match here.mark {
-            _ if members != here.members => Relation::Differed(here.version),
+            _ if members != here.members => Relation::Differed(here.write),
             Some(source) => Relation::Same(source),
             None => Relation::Earlier,
         };
         self.tie(mark, relation, there.mark).await?;
         let version = overwrite.send().await?.ok_or(Setback::Overtaken)?;
-        let there = Standing { mark: Some(mark), version, has_content: here.has_content, members };
+        let there = Standing {
+            mark: Some(mark),
+            write: Write { version, ..here.write },
+            has_content: here.has_content,
+            members,
+        };
         Ok(Pair { here, there, has_same_content: true })
     }
 
@@ -157,7 +163,9 @@ impl Carrier<'_> {
         match theirs.await {
             Ok((theirs, standing)) => require_unchanged(&standing, there).map(|()| ours == theirs),
             Err(Error::NotFound(_)) => Err(Setback::Overtaken),
-            Err(Error::Unreadable(_)) => Ok(false),
+            // The new server has lost or spoiled it.
+            Err(cause) if is_about_the_object(&cause) => Ok(false),
+            Err(Error::Unreachable { .. }) => Ok(require_answer(self.new).await.map(|()| false)?),
             Err(other) => Err(Setback::Other(other)),
         }
     }
@@ -242,7 +250,7 @@ impl Carrier<'_> {
         let relation = match (is_alike, pair.there.mark) {
             (true, Some(mark)) => Relation::Same(mark),
             (true, None) => Relation::Earlier,
-            (false, _) => Relation::Differed(pair.there.version),
+            (false, _) => Relation::Differed(pair.there.write),
         };
         lineage.ties.extend(pair.here.mark.map(|there| Tie { server: from, there, relation }));
         for (member, access) in &pair.here.members {
@@ -270,6 +278,10 @@ impl Carrier<'_> {
     fn object_of(&self, user: &User) -> Result<ObjectId> {
         Ok(user.keys.seed.owner_keys(user.server().server, &self.name.parse()?).object())
     }
+}
+
+async fn require_answer(user: &User) -> Result<()> {
+    user.home.line().call(&Describe).await.map(drop)
 }
 
 fn require_unchanged(now: &Standing, before: &Standing) -> Step<()> {
@@ -322,7 +334,7 @@ fn is_about_the_object(error: &Error) -> bool {
     }
 }
 
-fn is_too_large(error: &Error) -> bool {
+pub fn is_too_large(error: &Error) -> bool {
     match error {
         Error::OutcomeUnknown(cause) => is_too_large(cause),
         other => matches!(other, Error::Rejected(Rejection::TooLarge { .. })),

@@ -2,22 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
-use ghostor_io::{blocking, files};
+use ghostor_io::blocking;
 use ghostor_proto::Address;
+use ghostor_proto::text::Inert;
 
-use super::carry::{Carried, Carrier};
+use super::carry::{Carried, Carrier, is_too_large};
 use super::migrated::{Migrated, Moved};
 use crate::error::{Error, Result};
-use crate::home::{self, Home, Lineage, Relation, Survey, Tie};
+use crate::home::{self, Lineage, Relation, Survey, Tie};
 use crate::{Options, User};
 
 /// How often it goes back for what other processes have changed through this home meanwhile.
 const MAX_PASSES: u32 = 8;
-/// A release that kept no lineage left this in the next home: a file for each object copied.
-const COPIED: &str = "copied";
 
 impl User {
     /// Like [`User::migrate_with`], but `report` hears only of the objects that are on the new server.
+    /// So one that is sound and cannot move fails the call, and the home stays where it is.
     pub async fn migrate(
         home: impl AsRef<Path>,
         address: &Address,
@@ -25,10 +25,18 @@ impl User {
         mut report: impl FnMut(Moved),
     ) -> Result<PathBuf> {
         let report = |migrated| match migrated {
-            Migrated::Moved(moved) => report(moved),
-            Migrated::Deleted { .. } | Migrated::Left { .. } => {}
+            Migrated::Left { name, cause }
+                if is_too_large(&cause) || matches!(cause, Error::Contended) =>
+            {
+                Err(Error::InvalidInput(format!("`{}` cannot be moved: {cause}", Inert(&name))))
+            }
+            Migrated::Moved(moved) => {
+                report(moved);
+                Ok(())
+            }
+            Migrated::Deleted { .. } | Migrated::Left { .. } => Ok(()),
         };
-        Self::migrate_with(home, address, ledger, Options::default(), report).await
+        Self::move_home(home.as_ref(), address, ledger, Options::default(), report).await
     }
 
     /// Copies the objects that the user in `home` owns to the server at `address`, with their metadata
@@ -49,7 +57,21 @@ impl User {
         options: Options,
         mut report: impl FnMut(Migrated),
     ) -> Result<PathBuf> {
-        let (folder, mut carried) = (home.as_ref(), Survey::new());
+        let report = |migrated| {
+            report(migrated);
+            Ok(())
+        };
+        Self::move_home(home.as_ref(), address, ledger, options, report).await
+    }
+
+    async fn move_home(
+        folder: &Path,
+        address: &Address,
+        ledger: Option<&str>,
+        options: Options,
+        mut report: impl FnMut(Migrated) -> Result<()>,
+    ) -> Result<PathBuf> {
+        let mut carried = Survey::new();
         for _ in 0..MAX_PASSES {
             let old = Self::open_with(folder, options.clone().salvage(true)).await?;
             let (from, to) = (old.server().server, address.server);
@@ -60,7 +82,7 @@ impl User {
                 home: old.home.successor(address, ledger, &old.keys.seed).await?,
                 ..old.clone()
             };
-            old.recall_earlier_releases(&new).await?;
+            old.recall_earlier_release(&new).await?;
             old.catch_up(&new, &mut carried, &mut report).await?;
             drop((old, new));
             let (folder, carried) = (folder.to_owned(), carried.clone());
@@ -78,14 +100,14 @@ impl User {
         &self,
         new: &Self,
         carried: &mut Survey,
-        report: &mut impl FnMut(Migrated),
+        report: &mut impl FnMut(Migrated) -> Result<()>,
     ) -> Result<()> {
         let mut taken_in = Vec::new();
         for (name, sighting) in self.home.survey().await? {
             if carried.insert(name.clone(), sighting) != Some(sighting) {
                 let carrier = Carrier { old: self, new, name: &name };
                 let Carried { read, outcome } = Box::pin(carrier.carry()).await?;
-                outcome.into_iter().for_each(&mut *report);
+                outcome.map_or(Ok(()), &mut *report)?;
                 taken_in.push((name, read));
             }
         }
@@ -99,31 +121,26 @@ impl User {
         Ok(())
     }
 
-    /// A release that kept no lineage left only homes behind: the former one on a server that the
-    /// user now returns to, or a next one that is half filled. Their last receipts show its copies.
-    async fn recall_earlier_releases(&self, new: &Self) -> Result<()> {
+    /// A release that kept no lineage left only a former home on the server that the user now
+    /// returns to. Any member there may have been revoked since.
+    async fn recall_earlier_release(&self, new: &Self) -> Result<()> {
         for former in home::formers_without_lineage(self.folder(), new.server().server) {
-            self.take_for_earlier(&Home::open(&former, Options::default()).await?).await?;
+            let (server, is_as_left) =
+                (new.server().server, home::is_unused_since_leaving(&former));
+            let (left, known) = (home::survey_of(&former)?, self.home.survey().await?);
+            for (name, sighting) in left {
+                // Only then does its last receipt show what was copied.
+                let has_arrived = known.get(&name).is_some_and(|here| here.mark.is_some());
+                let there = sighting.mark.filter(|_| is_as_left && has_arrived);
+                let members = new.standing(&name).await?.members;
+                let recall = move |lineage: &mut Lineage| {
+                    let relation = Relation::Earlier;
+                    lineage.ties.extend(there.map(|there| Tie { server, there, relation }));
+                    members.keys().for_each(|member| lineage.cut_off(member));
+                };
+                self.home.edit_lineage(&name, recall).await?;
+            }
             home::mark_lineage_as_kept(&former)?;
-        }
-        let copied = new.folder().join(COPIED);
-        if copied.exists() {
-            self.take_for_earlier(&new.home).await?;
-            std::fs::remove_dir_all(&copied).map_err(files::at(&copied))?;
-        }
-        Ok(())
-    }
-
-    async fn take_for_earlier(&self, other: &Home) -> Result<()> {
-        let (server, known) = (other.server().id(), self.home.survey().await?);
-        for (name, sighting) in other.survey().await? {
-            // A name that never arrived here has not been taken in.
-            let there =
-                sighting.mark.filter(|_| known.get(&name).is_some_and(|s| s.mark.is_some()));
-            let tie = there.map(|there| Tie { server, there, relation: Relation::Earlier });
-            self.home
-                .edit_lineage(&name, move |lineage: &mut Lineage| lineage.ties.extend(tie))
-                .await?;
         }
         Ok(())
     }

@@ -72,12 +72,10 @@ pub enum Difference {
 
 impl Difference {
     pub(super) fn between(old: &Standing, new: &Standing, has_same_content: bool) -> Vec<Self> {
-        if !old.has_content {
-            return vec![Self::DeletedOnOldServer];
-        }
         let members: BTreeSet<_> = old.members.keys().chain(new.members.keys()).collect();
         let differing = members.into_iter().filter(|id| old.members.get(id) != new.members.get(id));
-        let content = (!has_same_content).then_some(Self::Content);
+        let content = if old.has_content { Self::Content } else { Self::DeletedOnOldServer };
+        let content = Some(content).filter(|_| !has_same_content);
         content.into_iter().chain(differing.map(|member| Self::Access(*member))).collect()
     }
 }

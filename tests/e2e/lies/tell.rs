@@ -113,7 +113,7 @@ impl Episode<'_> {
                 assert_reads(self.carol, "old").await;
                 if lie == Lie::ForkAndRejoin {
                     rig.stop_lying();
-                    assert_reads(self.bob, "old").await;
+                    assert_matches!(self.bob.get(CHART).await, Err(Error::Contradiction(_)));
                 }
             }
             Lie::RollbackWithinEpoch => {
