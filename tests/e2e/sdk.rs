@@ -167,6 +167,6 @@ fn the_time_of_a_write_outlasts_a_migration() {
     let modified = || alice.json(&["stat", "chart"])["modified"].as_str().unwrap().to_owned();
     let (written, then) = (modified(), SystemTime::now());
     eventually(|| SystemTime::now() > then + Duration::from_secs(1));
-    alice.ok(&["migrate", &new.address]);
+    alice.ok(&["migrate", &new.address.to_string()]);
     assert_eq!(modified(), written);
 }
