@@ -52,6 +52,11 @@ impl Error {
         )
     }
 
+    /// What is damaged in the records, if that is the trouble.
+    pub(crate) fn damage(&self) -> Option<&str> {
+        if let Problem::Store(error) = &self.0 { error.damage() } else { None }
+    }
+
     pub(crate) fn is_not_mined(&self) -> bool {
         matches!(self.0, Problem::Ledger(LedgerError::NotMined(_)))
     }

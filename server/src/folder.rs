@@ -17,6 +17,7 @@ use crate::identity::{Identity, StoredIdentity};
 use crate::node::Parts;
 use crate::settings::Engine;
 use crate::storage::{PLACEMENT_FILE, RECORDS, Site, Stores};
+use crate::store::Access;
 use crate::{Error, PaymentKind, Settings, deployment};
 
 pub const KEY_FILE: &str = "server.key";
@@ -44,7 +45,12 @@ pub struct Folder {
 }
 
 /// Opens the folder, setting it up on first use, and fills in the remembered ledger URL.
-pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error> {
+pub async fn open(folder: &Path, settings: Settings) -> Result<Folder, Error> {
+    let access = if settings.salvage { Access::Salvage } else { Access::Serve };
+    open_for(access, folder, settings).await
+}
+
+async fn open_for(access: Access, folder: &Path, mut settings: Settings) -> Result<Folder, Error> {
     files::create_dir(folder)?;
     let lock = lock(folder)?;
     let (tor, dialer) = dialer(folder, &settings)?;
@@ -55,7 +61,8 @@ pub async fn open(folder: &Path, mut settings: Settings) -> Result<Folder, Error
     let descriptor = identity.public.descriptor();
     require_first_choices(descriptor, &settings)?;
     let (ledger, hosted_ledger) = open_ledger(folder, descriptor, &mut settings, dialer)?;
-    let Stores { records, blobs, on_disk } = Site { folder, engine }.open(&settings).await?;
+    let Stores { records, blobs, on_disk } =
+        Site { folder, engine }.open(&settings, access).await?;
     let disk = on_disk.map(|path| Disk::of(&path, settings.min_free_bytes)).unwrap_or_default();
     let parts = Parts { identity: Arc::new(identity), settings, records, blobs, ledger, disk };
     Ok(Folder { parts, hosted_ledger, tor, lock })
@@ -93,11 +100,12 @@ pub fn ledger_of(
     }
 }
 
-pub async fn open_existing(folder: &Path, settings: Settings) -> Result<Folder, Error> {
+/// Opens the folder of a stopped server, and leaves its records as they are.
+pub async fn open_to_read(folder: &Path, settings: Settings) -> Result<Folder, Error> {
     if !inspect(folder, &settings)? {
         return Err(not_set_up(folder));
     }
-    open(folder, settings).await
+    open_for(Access::Inspect, folder, settings).await
 }
 
 /// For work on the stores alone.

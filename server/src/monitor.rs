@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
 
 use axum::Router;
 use axum::http::StatusCode;
@@ -14,6 +15,9 @@ use ghostor_proto::Rejection;
 use serde::Serialize;
 
 use crate::node::Node;
+
+/// For so long after a write, those who poll take the content store to accept more.
+const WRITES_TRUSTED_FOR: Duration = Duration::from_secs(600);
 
 /// The state of a running server.
 #[derive(Clone, Debug, Serialize, BorshSerialize, BorshDeserialize)]
@@ -73,11 +77,21 @@ impl Monitor {
 
 impl Node {
     pub(crate) async fn status(&self) -> Status {
+        self.status_within(WRITES_TRUSTED_FOR).await
+    }
+
+    /// Tries a write to the content store, unless one has succeeded within `age`.
+    pub(crate) async fn status_within(&self, age: Duration) -> Status {
         let (stored, content) = tokio::join!(self.kept_epochs(), self.blobs.probe());
+        let written = match content.is_ok() && !self.settings.salvage {
+            true => self.blobs.try_writing(age).await,
+            false => Ok(()),
+        };
         let (in_step, keeper) = (self.epochs.require_in_step(), self.keeping.term().is_some());
         let problems = [
             stored.as_ref().err().map(ToString::to_string),
             content.as_ref().err().map(ToString::to_string),
+            written.err().map(|error| error.to_string()),
             in_step.as_ref().err().map(|_| "this folder differs from the ledger".into()),
             self.settings.salvage.then(|| "serving reads only, for --salvage".into()),
             self.disk.require_room(0).err().map(|_| "the disk is full".into()),

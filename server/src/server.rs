@@ -117,6 +117,12 @@ fn start_chores(node: &Arc<Node>, data: &Path) -> Result<JoinSet<()>, Error> {
     let mut chores = JoinSet::new();
     chores.spawn(admin::Socket::bind(data)?.serve(node.clone()));
     if !node.settings.salvage {
+        let blobs = node.blobs.clone();
+        chores.spawn(async move {
+            if let Err(error) = blobs.try_writing(std::time::Duration::ZERO).await {
+                tracing::error!("{error}");
+            }
+        });
         if node.store.is_shared() {
             chores.spawn(keep_beating(node.clone()));
         }

@@ -13,6 +13,7 @@ mod content;
 mod copied_folders;
 mod crashes;
 mod daemon;
+mod damaged_records;
 mod flood;
 mod formats;
 mod health;

@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::time::Duration;
 
 use ghostor_io::{EmbeddedTor, files, serve};
 
@@ -14,7 +15,7 @@ use crate::{Error, Settings};
 
 /// Fails with whatever would stop a server with these settings in `data`, or would expose its keys.
 /// Otherwise returns what it has found, a sentence each. It signs and publishes nothing, and
-/// sets up nothing but a database's empty tables.
+/// changes no record. It sets up a database's empty tables, and puts a probe in a bucket and deletes it.
 pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error> {
     settings.validate()?;
     EmbeddedTor::new(data, &settings.tor()?)?.validate().map_err(Error::setup)?;
@@ -45,11 +46,15 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
         serve::bind(place).await?;
     }
     if !is_set_up {
-        Site::new(data, &settings)?.try_out(&settings).await?;
+        found.extend(Site::new(data, &settings)?.try_out(&settings).await?);
         found.push("the folder is new, and the first start will set it up".into());
         return Ok(found);
     }
-    let folder = folder::open_existing(data, settings).await?;
+    let folder = folder::open_to_read(data, settings).await?;
+    if !folder.parts.settings.salvage {
+        folder.parts.blobs.try_writing(Duration::ZERO).await?;
+    }
+    found.extend(folder.parts.blobs.warning());
     let node = Node::as_it_is(folder.parts).await?;
     let compared = match node.require_no_rollback().await {
         Ok(()) => node.first_unpublished().await,

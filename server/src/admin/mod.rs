@@ -101,7 +101,15 @@ pub async fn status(data: &Path) -> Result<Status, Error> {
 /// Checks the checkpoints, and every object's chain, map proofs and content, whether or not a
 /// server runs in `data`. It changes nothing. `progress` gets the survey so far.
 pub async fn scrub(data: &Path, progress: impl FnMut(&Survey)) -> Result<Survey, Error> {
-    Session::with_any(data, Command::Scrub).await?.survey(None, progress).await
+    match Session::with_any(data, Command::Scrub).await {
+        Ok(session) => session.survey(None, progress).await,
+        Err(error) => {
+            let Some(damage) = error.damage() else { return Err(error) };
+            let mut survey = Survey::default();
+            survey.note(Damage::in_records(damage));
+            Ok(survey)
+        }
+    }
 }
 
 /// Writes all of `data` as it was at one moment to `to`, whether or not a server runs in it. The
@@ -140,7 +148,7 @@ impl Session {
         if let Ok(stream) = socket::connect(data).await {
             return Self { stream: Box::new(stream), stand_in: None }.ask(command).await;
         }
-        let folder = folder::open_existing(data, Settings::default()).await?;
+        let folder = folder::open_to_read(data, Settings::default()).await?;
         let node = Node::as_it_is(folder.parts).await?;
         let ((near, far), data) = (tokio::io::duplex(1 << 20), data.to_owned());
         let stand_in = tokio::spawn(async move {
@@ -238,7 +246,11 @@ async fn carry_out(
         Command::CloseEpoch => {
             return Ok(_ = outbox.send(Reply::Closed(node.close_epoch().await?)).await);
         }
-        Command::Status => return Ok(_ = outbox.send(Reply::Status(node.status().await)).await),
+        Command::Status => {
+            return Ok(
+                _ = outbox.send(Reply::Status(node.status_within(Duration::ZERO).await)).await
+            );
+        }
         Command::Payments(errand) => {
             for outcome in payments::run(errand, &node).await? {
                 let _ = outbox.send(Reply::Payments(outcome)).await;

@@ -33,6 +33,10 @@ impl Damage {
     pub(crate) fn new(object: Option<ObjectId>, problem: String) -> Self {
         Self { object_id: object.map(|object| object.to_string()), problem }
     }
+
+    pub(super) fn in_records(problem: &str) -> Self {
+        Self::new(None, format!("the records: {problem}"))
+    }
 }
 
 struct Scrub<'a> {
@@ -50,6 +54,9 @@ struct Current {
 }
 
 pub fn run(node: &Arc<Node>, _: &Path, outbox: &Outbox) -> Result<(), Error> {
+    for problem in node.store.records().damage()? {
+        outbox.send(Reply::Damage(Damage::in_records(&problem)))?;
+    }
     let (floor, sealed) = wait(node.kept_epochs())?.into_inner();
     let scrub = Scrub { node, outbox, floor, sealed };
     scrub.checkpoints()?;

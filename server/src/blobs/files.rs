@@ -10,7 +10,7 @@ use bytes::Bytes;
 use ghostor_io::{blocking, files};
 use ghostor_proto::content::PART_BYTES;
 
-use super::{BlobId, Blobs};
+use super::{BlobId, Blobs, refuses_writes};
 
 /// Blobs as files, spread over 256 folders.
 pub struct FileBlobs {
@@ -92,5 +92,14 @@ impl Blobs for FileBlobs {
     async fn delete(&self, blob: BlobId) -> io::Result<()> {
         let path = self.path(blob);
         blocking(move || files::remove(&path)).await
+    }
+
+    async fn try_writing(&self, _: Duration) -> io::Result<()> {
+        let root = self.root.clone();
+        blocking(move || {
+            let allowed = rustix::fs::access(&root, rustix::fs::Access::WRITE_OK);
+            allowed.map_err(|error| refuses_writes(files::at(&root)(error.into())))
+        })
+        .await
     }
 }

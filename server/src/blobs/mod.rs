@@ -67,6 +67,16 @@ pub trait Blobs: Send + Sync {
         true
     }
 
+    /// Fails if the store refuses writes. One that it took within `age` may stand for a new try.
+    async fn try_writing(&self, _age: Duration) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// What the writes so far have shown that an operator should know.
+    fn warning(&self) -> Option<String> {
+        None
+    }
+
     /// Fails if the store is away.
     async fn probe(&self) -> io::Result<()> {
         if self.is_known_reachable() {
@@ -75,6 +85,10 @@ pub trait Blobs: Send + Sync {
             self.read(BlobId::MARK, 0..1).await.map(drop)
         }
     }
+}
+
+fn refuses_writes(cause: impl fmt::Display) -> io::Error {
+    io::Error::other(format!("content cannot be stored: {cause}"))
 }
 
 #[cfg(feature = "s3")]

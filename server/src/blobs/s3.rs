@@ -3,19 +3,23 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey, AwsCredential};
 use object_store::path::Path;
-use object_store::{BackoffConfig, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{
+    BackoffConfig, ObjectMeta, ObjectStore, ObjectStoreExt, PutPayload, RetryConfig,
+    StaticCredentialProvider,
+};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{BlobId, Blobs};
+use super::{BlobId, Blobs, refuses_writes};
 use crate::node::{millis, now};
 use crate::problems::root_cause;
 
@@ -24,6 +28,8 @@ const TRUSTED_FOR: Duration = Duration::from_secs(1);
 /// Clients retry too, and hold less of the server's memory meanwhile.
 const RETRIES: usize = 2;
 const RETRY_WITHIN: Duration = Duration::from_secs(10);
+/// The name of the object that shows whether the bucket takes writes.
+const PROBE: &str = "probe";
 
 pub struct S3Blobs {
     store: AmazonS3,
@@ -31,6 +37,11 @@ pub struct S3Blobs {
     prefix: Path,
     /// `None` after a failure.
     last_answer: Mutex<Option<Instant>>,
+    /// When the last write ended, and why it failed if it did.
+    last_write: Mutex<Option<(Instant, Option<String>)>>,
+    /// Held while a probe is written, so that many who ask cause one.
+    probing: tokio::sync::Mutex<()>,
+    is_versioned: AtomicBool,
 }
 
 impl S3Blobs {
@@ -50,12 +61,17 @@ impl S3Blobs {
         let bucket = url.host_str().filter(|_| is_plain).ok_or(expected)?.to_owned();
         let prefix = Path::from_url_path(url.path()).map_err(|_| "its prefix is no path")?;
         let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let mut token = builder.get_config_value(&AmazonS3ConfigKey::Token);
         match (url.username(), url.password()) {
             ("", None) => {}
             (key, Some(secret)) => {
-                builder = builder
-                    .with_access_key_id(decoded(key))
-                    .with_secret_access_key(decoded(secret));
+                let (key_id, secret_key) = (decoded(key), decoded(secret));
+                // A session's token belongs to the key that the environment has with it.
+                let its_key = builder.get_config_value(&AmazonS3ConfigKey::AccessKeyId);
+                token = token.filter(|_| its_key.as_ref() == Some(&key_id));
+                builder = builder.with_access_key_id(&key_id);
+                let login = AwsCredential { key_id, secret_key, token: token.clone() };
+                builder = builder.with_credentials(Arc::new(StaticCredentialProvider::new(login)));
             }
             _ => return Err(expected),
         }
@@ -79,9 +95,8 @@ impl S3Blobs {
             _ => {}
         }
         // The client puts these in headers, and panics over what cannot be there.
-        let in_headers =
-            [AmazonS3ConfigKey::AccessKeyId, AmazonS3ConfigKey::Token, AmazonS3ConfigKey::Region];
-        let mut texts = in_headers.into_iter().filter_map(setting);
+        let in_headers = [AmazonS3ConfigKey::AccessKeyId, AmazonS3ConfigKey::Region];
+        let mut texts = in_headers.into_iter().filter_map(setting).chain(token);
         if !texts.all(|text| text.bytes().all(|byte| byte.is_ascii_graphic())) {
             return Err("its key, token or region has a blank or an odd character in it");
         }
@@ -110,7 +125,29 @@ impl S3Blobs {
             builder.with_bucket_name(&bucket).with_retry(retry).with_disable_bulk_delete(true);
         let store =
             builder.build().map_err(|_| "its key has no secret, or an `AWS_` variable is bad")?;
-        Ok(Self { store, bucket, prefix, last_answer: Mutex::default() })
+        Ok(Self {
+            store,
+            bucket,
+            prefix,
+            last_answer: Mutex::default(),
+            last_write: Mutex::default(),
+            probing: tokio::sync::Mutex::default(),
+            is_versioned: AtomicBool::new(false),
+        })
+    }
+
+    async fn write(&self, path: &Path, payload: PutPayload) -> io::Result<()> {
+        let written = self.answered(self.store.put(path, payload).await);
+        *self.last_write.lock().unwrap_or_else(PoisonError::into_inner) =
+            Some((Instant::now(), written.as_ref().err().map(ToString::to_string)));
+        // "null" is the version of an object in a bucket whose versioning is suspended.
+        let is_versioned = written?.version.is_some_and(|version| version != "null");
+        if !self.is_versioned.swap(is_versioned, Ordering::Relaxed)
+            && let Some(warning) = self.warning()
+        {
+            tracing::warn!("{warning}");
+        }
+        Ok(())
     }
 
     fn path(&self, within: impl ToString) -> Path {
@@ -143,8 +180,7 @@ impl S3Blobs {
 #[async_trait]
 impl Blobs for S3Blobs {
     async fn put(&self, blob: BlobId, pieces: Vec<Bytes>) -> io::Result<()> {
-        self.answered(self.store.put(&self.path(blob), pieces.into_iter().collect()).await)
-            .map(drop)
+        self.write(&self.path(blob), pieces.into_iter().collect()).await
     }
 
     async fn read(&self, blob: BlobId, range: Range<usize>) -> io::Result<Bytes> {
@@ -177,7 +213,41 @@ impl Blobs for S3Blobs {
     }
 
     async fn is_empty(&self) -> io::Result<bool> {
-        Ok(self.answered(self.store.list(Some(&self.prefix)).next().await.transpose())?.is_none())
+        let probe = self.path(PROBE);
+        let listed = self.store.list(Some(&self.prefix));
+        let mut others = listed.try_filter(|object| std::future::ready(object.location != probe));
+        Ok(self.answered(others.next().await.transpose())?.is_none())
+    }
+
+    async fn try_writing(&self, age: Duration) -> io::Result<()> {
+        let asked = Instant::now();
+        let _alone = self.probing.lock().await;
+        let last = self.last_write.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        match last.map(|(at, failure)| (asked.saturating_duration_since(at), failure)) {
+            Some((since, None)) if since <= age => return Ok(()),
+            Some((since, Some(cause))) if since <= age.min(TRUSTED_FOR) => {
+                return Err(refuses_writes(cause));
+            }
+            _ => {}
+        }
+        let probe = self.path(PROBE);
+        self.write(&probe, PutPayload::from_static(b"?")).await.map_err(refuses_writes)?;
+        match self.answered(self.store.delete(&probe).await) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                Err(io::Error::other(format!("content cannot be deleted: {error}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn warning(&self) -> Option<String> {
+        self.is_versioned.load(Ordering::Relaxed).then(|| {
+            format!(
+                "the S3 bucket `{}` keeps versions, so deleted content stays in it; turn versioning \
+                 off, or have a lifecycle rule remove old versions",
+                self.bucket
+            )
+        })
     }
 
     fn is_known_reachable(&self) -> bool {

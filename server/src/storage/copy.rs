@@ -17,7 +17,7 @@ use super::url::RecordsAt;
 use super::{Site, StoreUrl, Stores, marks};
 use crate::blobs::Blobs;
 use crate::store::rows::{self, Mark, Part};
-use crate::store::{self, Batch, Records, Row, keys};
+use crate::store::{self, Access, Batch, Records, Row, keys};
 use crate::{Damage, Error, Settings, Survey, folder};
 
 const ROWS_PER_PAGE: usize = 512;
@@ -36,7 +36,7 @@ pub async fn copy(
     records.as_ref().map(StoreUrl::records).transpose()?;
     blobs.as_ref().map(StoreUrl::blobs).transpose()?;
     let (site, _lock) = folder::lock_existing(data)?;
-    let source = site.open(&Settings::default()).await?;
+    let source = site.open(&Settings::default(), Access::Serve).await?;
     // The new store would not know of the loss, and would sign over it.
     let old = source.records.clone();
     blocking(move || store::require_no_rollback(&*old)).await?;
@@ -126,7 +126,10 @@ impl Target {
             (RecordsAt::Embedded(has), RecordsAt::Embedded(wanted)) if has == wanted
         );
         if !is_open_already {
-            let records = site.open_records(to).await?;
+            if let RecordsAt::Embedded(engine) = to.records().records()? {
+                store::forget_removed(&site.records_folder(engine))?;
+            }
+            let records = site.open_records(to, Access::Serve).await?;
             if !marks::of_records(&records).await?.contains(&from.records_mark) {
                 marks::require_free_records(&records, next.records).await?;
                 target.records = Some(records);

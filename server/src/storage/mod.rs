@@ -7,6 +7,7 @@ mod url;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ghostor_io::blocking;
 
@@ -16,7 +17,7 @@ pub use url::StoreUrl;
 
 use crate::blobs::{self, Blobs, FileBlobs};
 use crate::settings::Engine;
-use crate::store::{self, Records, keys};
+use crate::store::{self, Access, Records, keys};
 use crate::{Error, Settings};
 use placement::{FolderId, Placement};
 use url::{BlobsAt, RecordsAt};
@@ -59,19 +60,23 @@ impl<'a> Site<'a> {
         marks::mark_content(&*stores.blobs, placement.content_mark).await
     }
 
-    /// Fails with what would keep a new server from its database or its content store.
-    pub async fn try_out(self, settings: &Settings) -> Result<(), Error> {
+    /// Fails with what would keep a new server from its database or its content store. Otherwise
+    /// gives any warning about the latter.
+    pub async fn try_out(self, settings: &Settings) -> Result<Option<String>, Error> {
         let placement = self.placement()?.with(settings.records.as_ref(), settings.blobs.as_ref());
         if let RecordsAt::Postgres(_) = placement.records().records()? {
-            let records = self.open_records(&placement).await?;
+            let records = self.open_records(&placement, Access::Serve).await?;
             marks::require_free_records(&records, placement.records_mark).await?;
         }
         if let Some(BlobsAt::S3(url)) =
             placement.blobs().as_ref().map(StoreUrl::blobs).transpose()?
         {
-            marks::require_free_content(&*blobs::connect(url)?, placement.content_mark).await?;
+            let blobs = blobs::connect(url)?;
+            marks::require_free_content(&*blobs, placement.content_mark).await?;
+            blobs.try_writing(Duration::ZERO).await?;
+            return Ok(blobs.warning());
         }
-        Ok(())
+        Ok(None)
     }
 
     /// `None` if the folder is to keep both stores itself.
@@ -84,7 +89,7 @@ impl<'a> Site<'a> {
         // Content first, so that a wrong URL for it leaves no records in the folder.
         marks::require_free_content(&*self.open_blobs(&placement)?.0, placement.content_mark)
             .await?;
-        let stores = self.open_as(&placement).await?;
+        let stores = self.open_as(&placement, Access::Serve).await?;
         marks::require_free_records(&stores.records, placement.records_mark).await?;
         if has_served(&stores.records).await? {
             return Err(Error::setup("this server has records, but its server.key is missing"));
@@ -93,9 +98,9 @@ impl<'a> Site<'a> {
     }
 
     /// Opens the stores of a server that has its keys, and remembers a URL that has changed.
-    pub async fn open(self, settings: &Settings) -> Result<Stores, Error> {
+    pub async fn open(self, settings: &Settings, access: Access) -> Result<Stores, Error> {
         let (remembered, placement) = (self.placement()?, self.placement_under(settings)?);
-        let stores = self.open_as(&placement).await?;
+        let stores = self.open_as(&placement, access).await?;
         let marks = marks::of_records(&stores.records).await?;
         if !self.is_placed() && marks.is_empty() {
             return Ok(stores);
@@ -125,7 +130,7 @@ impl<'a> Site<'a> {
                  move it with `ghostor server copy --blobs`",
             ));
         }
-        if placement != remembered {
+        if placement != remembered && access != Access::Inspect {
             placement.save(self.folder)?;
         }
         Ok(stores)
@@ -169,27 +174,36 @@ impl<'a> Site<'a> {
         Ok(())
     }
 
-    async fn open_as(self, placement: &Placement) -> Result<Stores, Error> {
+    async fn open_as(self, placement: &Placement, access: Access) -> Result<Stores, Error> {
         let ((blobs, on_disk), records) =
-            (self.open_blobs(placement)?, self.open_records(placement).await?);
+            (self.open_blobs(placement)?, self.open_records(placement, access).await?);
         let on_disk = if records.shared().is_some() { on_disk } else { Some(self.folder.into()) };
         Ok(Stores { records, blobs, on_disk })
     }
 
-    async fn open_records(self, placement: &Placement) -> Result<Arc<dyn Records>, Error> {
-        let (url, folder, first) = (placement.records(), self.folder.to_owned(), self.engine);
+    async fn open_records(
+        self,
+        placement: &Placement,
+        access: Access,
+    ) -> Result<Arc<dyn Records>, Error> {
+        let (url, folder, engine) = (placement.records(), self.folder.to_owned(), self.engine);
         let open = move || {
+            let site = Site { folder: &folder, engine };
             Ok(match url.records()? {
                 RecordsAt::Postgres(url) => store::connect(url)?,
-                RecordsAt::Embedded(engine) if engine == first => {
-                    store::open(engine, &folder.join(RECORDS))?
-                }
                 RecordsAt::Embedded(engine) => {
-                    store::open(engine, &folder.join(format!("{RECORDS}-{engine}")))?
+                    store::open_for(access, engine, &site.records_folder(engine))?
                 }
             })
         };
         blocking(open).await
+    }
+
+    fn records_folder(self, engine: Engine) -> PathBuf {
+        match engine == self.engine {
+            true => self.folder.join(RECORDS),
+            false => self.folder.join(format!("{RECORDS}-{engine}")),
+        }
     }
 
     /// With their folder, if they are in one.

@@ -8,7 +8,6 @@ use ghostor_proto::Rejection;
 use crate::problems::log_seldom;
 
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("storage failed: {cause}")]
 pub struct StoreError {
     cause: String,
     kind: Kind,
@@ -19,6 +18,26 @@ enum Kind {
     Failed,
     Away,
     Unconfirmed,
+    Damaged,
+}
+
+impl Display for StoreError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.kind {
+            Kind::Damaged => write!(
+                f,
+                "the records are damaged: {}. See \"Damaged records\" in docs/operating.md",
+                self.cause
+            ),
+            _ => write!(f, "storage failed: {}", self.cause),
+        }
+    }
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        Self::new(error)
+    }
 }
 
 impl StoreError {
@@ -34,6 +53,16 @@ impl StoreError {
     /// It may be the cache's doing and not the store's, so it is not logged.
     pub(super) fn unconfirmed(cause: impl Display) -> Self {
         Self { cause: cause.to_string(), kind: Kind::Unconfirmed }
+    }
+
+    /// The store does not hold what was written to it.
+    pub(super) fn damaged(cause: impl Display) -> Self {
+        Self { cause: cause.to_string(), kind: Kind::Damaged }
+    }
+
+    /// What is damaged, if that is the trouble.
+    pub fn damage(&self) -> Option<&str> {
+        matches!(self.kind, Kind::Damaged).then_some(&self.cause)
     }
 
     pub fn is_away(&self) -> bool {
@@ -58,7 +87,7 @@ impl From<StoreError> for Rejection {
                 log_seldom(&error);
                 return Self::StorageAway;
             }
-            Kind::Failed => log_seldom(&error),
+            Kind::Failed | Kind::Damaged => log_seldom(&error),
             Kind::Unconfirmed => {}
         }
         Self::Unavailable("its storage failed".into())

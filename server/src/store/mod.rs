@@ -5,7 +5,6 @@ mod changes;
 mod embedded;
 mod error;
 mod exclusive;
-mod fjall;
 mod jobs;
 pub mod keys;
 #[cfg(feature = "postgres")]
@@ -13,7 +12,6 @@ mod postgres;
 pub mod rows;
 mod sequencer;
 pub mod shared;
-mod sled;
 mod transaction;
 
 use std::collections::BTreeMap;
@@ -22,6 +20,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use changes::Changes;
+pub use embedded::forget_removed;
 pub use error::StoreError;
 pub use keys::Key;
 pub use sequencer::Store;
@@ -60,6 +59,11 @@ pub trait Records: Send + Sync {
         Err(StoreError::new("a write failed earlier; restart the server"))
     }
 
+    /// Goes through the store's own files, and says what is wrong with them.
+    fn damage(&self) -> Result<Vec<String>, StoreError> {
+        Ok(Vec::new())
+    }
+
     /// `Some` if other processes may write these records too.
     fn shared(&self) -> Option<&dyn SharedRecords> {
         None
@@ -71,8 +75,27 @@ pub fn require_no_rollback(records: &dyn Records) -> Result<(), StoreError> {
     records.shared().map_or(Ok(()), SharedRecords::require_no_rollback)
 }
 
+/// What an embedded store is opened for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// Fails, with the files as they were, unless it has every commit that it has acknowledged.
+    Serve,
+    /// Fails likewise, and never changes the files.
+    Inspect,
+    /// Like `Serve`, but a damaged store gives a copy of what is left of it.
+    Salvage,
+}
+
 pub fn open(engine: Engine, path: &Path) -> Result<Arc<dyn Records>, StoreError> {
-    Ok(Arc::new(embedded::Embedded::open(engine, path)?))
+    open_for(Access::Serve, engine, path)
+}
+
+pub fn open_for(
+    access: Access,
+    engine: Engine,
+    path: &Path,
+) -> Result<Arc<dyn Records>, StoreError> {
+    Ok(Arc::new(embedded::Embedded::open(engine, path, access)?))
 }
 
 #[cfg(feature = "postgres")]

@@ -3,7 +3,7 @@
 //! server on that alone.
 //!
 //! It relies on files being only appended to, which holds for fjall's log, for content and for the
-//! ledger, and which it checks.
+//! ledger, and which it checks. The tally is written in place, and taken at its stalest.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -131,6 +131,7 @@ fn no_answer_leaves_before_its_data_is_on_the_disk() {
     let tracer = traced(&cluster, &["-y", "-e", "status=successful", "-e", CALLS]);
     let mut sizes = vec![70_000];
     copy_folder(&alice.home, &cluster.path("home-0"));
+    let tally = std::fs::read(data.join("records.tally")).unwrap();
     for (step, done) in STEPS.into_iter().zip(1..) {
         sizes.push(sizes[done - 1]);
         match step {
@@ -146,6 +147,7 @@ fn no_answer_leaves_before_its_data_is_on_the_disk() {
     }
     tracer.terminate();
     copy_folder(&data, &cluster.path("whole"));
+    std::fs::write(cluster.path("whole/records.tally"), tally).unwrap();
 
     // Each moment, with the steps that had been answered in full by then.
     let (mut moments, mut last_answer, mut done) = (Vec::<(Disk, usize)>::new(), 0, 0);

@@ -1,5 +1,6 @@
 //! Servers on PostgreSQL and on Ceph's S3 gateway.
 
+mod buckets;
 mod chaos;
 mod conformance;
 mod database;
