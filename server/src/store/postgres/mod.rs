@@ -1,6 +1,7 @@
 //! Records in PostgreSQL: one table, and one procedure that checks and commits a group of jobs.
 
 mod exchange;
+mod hosts;
 mod pool;
 mod schema;
 mod url;

@@ -3,11 +3,10 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use deadpool_postgres::{ClientWrapper, Manager, Object, PoolError};
+use deadpool_postgres::{ClientWrapper, Manager, ManagerConfig, Object, PoolError};
 use tokio::runtime::{Builder, Runtime};
-use tokio_postgres::Config;
-use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::hosts::Hosts;
 use super::url::Destination;
 use crate::problems::root_cause;
 use crate::store::StoreError;
@@ -39,8 +38,7 @@ impl From<PoolError> for Trouble {
 
 pub struct Pool {
     name: String,
-    config: Config,
-    tls: MakeRustlsConnect,
+    hosts: Hosts,
     connections: deadpool_postgres::Pool,
     /// It has no thread: whoever waits for an answer drives the connections.
     runtime: Option<Runtime>,
@@ -52,12 +50,13 @@ impl Pool {
         let unusable = |why: &str| StoreError::new(format_args!("bad PostgreSQL URL: {why}"));
         let destination = Destination::parse(url).map_err(unusable)?;
         let (name, tls) = (destination.name(), destination.tls().map_err(|why| unusable(&why))?);
-        let pool =
-            deadpool_postgres::Pool::builder(Manager::new(destination.config.clone(), tls.clone()));
+        let hosts = Hosts::new(destination.config.clone(), tls);
+        let manager =
+            Manager::from_connect(destination.config, hosts.clone(), ManagerConfig::default());
+        let pool = deadpool_postgres::Pool::builder(manager);
         Ok(Self {
             name,
-            config: destination.config,
-            tls,
+            hosts,
             connections: pool.max_size(READERS).build().map_err(StoreError::new)?,
             runtime: Some(
                 Builder::new_current_thread().enable_all().build().map_err(StoreError::new)?,
@@ -100,8 +99,8 @@ impl Pool {
     /// A new connection that never goes back to the pool.
     pub fn connect(&self) -> Result<ClientWrapper, Trouble> {
         self.wait(async {
-            let (client, connection) = self.config.connect(self.tls.clone()).await?;
-            Ok(ClientWrapper::new(client, tokio::spawn(async { drop(connection.await) })))
+            let (client, connection) = self.hosts.reach().await?;
+            Ok(ClientWrapper::new(client, connection))
         })
     }
 

@@ -13,8 +13,8 @@ use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use zeroize::Zeroizing;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const USUAL_PORT: u16 = 5432;
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+pub const USUAL_PORT: u16 = 5432;
 /// An exchange checks rows after it has their locks, so each statement needs a snapshot of its own.
 /// Its plans must suit a full table, though they may be made for an empty one. And a statement
 /// that is cancelled while it waits for a standby has committed without it.

@@ -20,11 +20,14 @@ pub struct Database {
 
 impl Database {
     pub fn new() -> Self {
-        require_sandbox();
-        let folder = tempfile::tempdir().unwrap();
-        let mut database = Self { port: free_port(), postmaster: None, folder };
+        let mut database = Self::unstarted();
         database.start(&[]);
         database
+    }
+
+    pub fn unstarted() -> Self {
+        require_sandbox();
+        Self { port: free_port(), postmaster: None, folder: tempfile::tempdir().unwrap() }
     }
 
     pub fn url(&self) -> String {

@@ -4,6 +4,7 @@ mod buckets;
 mod chaos;
 mod conformance;
 mod database;
+mod failover;
 mod fleet;
 mod moving;
 mod outages;
