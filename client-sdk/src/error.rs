@@ -67,8 +67,8 @@ pub enum Error {
         /// What went wrong.
         cause: String,
     },
-    /// The home's SOCKS proxy is down, or is none. Nothing was sent any other way.
-    #[error("the SOCKS proxy at {proxy} does not work: {}. Is Tor running?", Inert(.cause))]
+    /// The home's SOCKS proxy is down, is none, or takes no login. Nothing was sent any other way.
+    #[error("the SOCKS proxy at {proxy} does not work: {}", Inert(.cause))]
     Proxy {
         /// Where the proxy was sought.
         proxy: Endpoint,

@@ -71,6 +71,13 @@ impl InitOptions {
         self
     }
 
+    /// Accepts a proxy that takes no login. Its Tor then puts many calls on one circuit, and the
+    /// server can tell that they are one client's.
+    pub fn socks_without_login(mut self, accepted: bool) -> Self {
+        self.transport.socks_without_login = accepted;
+        self
+    }
+
     /// Connects without Tor to all but onion addresses. The server then sees this machine's IP
     /// address, and can tell from it who does what.
     pub fn direct(mut self, direct: bool) -> Self {

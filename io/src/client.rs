@@ -21,10 +21,11 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::stream::time_allowed_for;
-use crate::{BodyReader, DialError, Dialer, Label, ReadError, WebUrl, tls, web};
+use crate::{BodyReader, DialError, Dialer, Duplex, Label, ReadError, WebUrl, tls, web};
 
 /// For the rest of an earlier answer to come in, before a new connection is made instead.
 const REUSE_TIMEOUT: Duration = Duration::from_secs(30);
+const MOST_EXITS: u32 = 3;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExchangeError {
@@ -179,16 +180,29 @@ impl Connection {
         {
             return Ok(&mut self.open.insert(open).sender);
         }
-        let stream = self.dialer.dial(&self.endpoint, self.label).await?;
-        let stream = match self.security {
-            Security::Plain => stream,
-            Security::Pinned(key) => tls::connect(stream, key).await?,
-            Security::Web => web::secure(stream, self.endpoint.host()).await?,
-        };
+        let stream = self.secure_stream().await?;
         let started = http1::handshake(TokioIo::new(stream)).await;
         let (sender, io) = started.map_err(|error| DialError::Unreachable(error.to_string()))?;
         let mut driver = JoinSet::new();
         driver.spawn(io);
         Ok(&mut self.open.insert(Open { sender, _driver: driver }).sender)
+    }
+
+    /// A handshake that fails may be the doing of a Tor exit, so it is tried through others.
+    async fn secure_stream(&mut self) -> Result<Box<dyn Duplex>, DialError> {
+        let mut other_exits = 1..MOST_EXITS;
+        loop {
+            let stream = self.dialer.dial(&self.endpoint, self.label).await?;
+            let secured = match self.security {
+                Security::Plain => Ok(stream),
+                Security::Pinned(key) => tls::connect(stream, key).await,
+                Security::Web => web::secure(stream, self.endpoint.host()).await,
+            };
+            let has_other_way =
+                secured.is_err() && self.dialer.shun_exit(&self.endpoint, self.label);
+            if !has_other_way || other_exits.next().is_none() {
+                return secured;
+            }
+        }
     }
 }

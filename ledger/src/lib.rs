@@ -57,6 +57,11 @@ pub trait Ledger: Send + Sync {
         Err(LedgerError::NoPayments)
     }
 
+    /// Finds out, with no transaction, whether what is paid could ever leave an order's address.
+    async fn try_collecting(&self) -> Result<(), LedgerError> {
+        Err(LedgerError::NoPayments)
+    }
+
     /// Moves what has been paid for these orders to the server's account.
     async fn collect(&self, _orders: &[Hash]) -> Result<(), LedgerError> {
         Err(LedgerError::NoPayments)
@@ -111,6 +116,10 @@ pub enum LedgerError {
     Unfunded { account: String, needed_wei: u128 },
     #[error("the transaction has not been mined: {}", Inert(.0))]
     NotMined(String),
+    #[error("no transaction was sent: {0}")]
+    OverLimit(String),
+    #[error("this chain has no working SELFDESTRUCT, so a payment on it would be locked for ever")]
+    CannotCollect,
     #[error("the account's key is damaged")]
     BadAccount,
     #[error("a mock ledger takes no payments")]

@@ -18,7 +18,7 @@ mod with_evm {
     use ghostor_proto::{LedgerIdentity, ParseError};
 
     use super::ACCOUNT_FILE;
-    use crate::{Error, Settings, folder};
+    use crate::{Error, Settings, folder, route};
 
     /// Tries that may end with the transaction in no block, each of up to 45 seconds.
     const MAX_TRIES: u32 = 12;
@@ -41,7 +41,8 @@ mod with_evm {
                 "its server has started, and a server's ledger is fixed; use a new folder";
             return Err(files::invalid(data, problem).into());
         }
-        let (_, dialer) = folder::dialer(data, settings)?;
+        route::remember(data, settings)?;
+        let (_, dialer) = route::dialer(data, settings)?;
         let mut planned = files::load::<Account>(&file)?.filter(|earlier| earlier.key == key);
         let mut tries = 1..MAX_TRIES;
         loop {

@@ -43,11 +43,16 @@ impl Error {
 
     /// Whether the ledger has a trouble that is no reason not to serve.
     pub(crate) fn is_ledger_away(&self) -> bool {
-        use LedgerError::{Disagreement, NoCheckpoint, NotMined, Unfunded, Unreachable};
+        use LedgerError::{Disagreement, NoCheckpoint, NotMined, OverLimit, Unfunded, Unreachable};
         matches!(
             self.0,
             Problem::Ledger(
-                Unreachable(_) | NotMined(_) | Unfunded { .. } | Disagreement(_) | NoCheckpoint(_)
+                Unreachable(_)
+                    | NotMined(_)
+                    | OverLimit(_)
+                    | Unfunded { .. }
+                    | Disagreement(_)
+                    | NoCheckpoint(_)
             )
         )
     }

@@ -7,14 +7,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_io::{Dialer, Direct, EmbeddedTor, Route, blocking, files};
+use ghostor_io::{Dialer, EmbeddedTor, blocking, files};
 use ghostor_ledger::{Ledger, LedgerError};
 use ghostor_ledger_mock::MockLedger;
-use ghostor_proto::{Descriptor, Endpoint, Format, LedgerIdentity, ServerId};
+use ghostor_proto::{Descriptor, Format, LedgerIdentity, ServerId};
 
 use crate::disk::Disk;
 use crate::identity::{Identity, StoredIdentity};
 use crate::node::Parts;
+use crate::route::{HIDDEN_FILE, ONION_KEY, dialer};
 use crate::settings::Engine;
 use crate::storage::{PLACEMENT_FILE, RECORDS, Site, Stores};
 use crate::store::Access;
@@ -23,7 +24,6 @@ use crate::{Error, PaymentKind, Settings, deployment};
 pub const KEY_FILE: &str = "server.key";
 pub const LEDGER_URL_FILE: &str = "ledger-url";
 const HOSTED_LEDGER: &str = "ledger";
-const ONION_KEY: &str = "tor/state/keystore/hss/ghostor/ks_hs_id.ed25519_expanded_private";
 const DEFAULT_TOKEN_BYTES: u64 = 64 << 20;
 const LEDGER_START: Duration = Duration::from_secs(5);
 
@@ -61,21 +61,12 @@ async fn open_for(access: Access, folder: &Path, mut settings: Settings) -> Resu
     let descriptor = identity.public.descriptor();
     require_first_choices(descriptor, &settings)?;
     let (ledger, hosted_ledger) = open_ledger(folder, descriptor, &mut settings, dialer)?;
+    require_collectable(&*ledger, &settings).await?;
     let Stores { records, blobs, on_disk } =
         Site { folder, engine }.open(&settings, access).await?;
     let disk = on_disk.map(|path| Disk::of(&path, settings.min_free_bytes)).unwrap_or_default();
     let parts = Parts { identity: Arc::new(identity), settings, records, blobs, ledger, disk };
     Ok(Folder { parts, hosted_ledger, tor, lock })
-}
-
-pub fn dialer(
-    folder: &Path,
-    settings: &Settings,
-) -> io::Result<(Arc<EmbeddedTor>, Arc<dyn Dialer>)> {
-    let tor = Arc::new(EmbeddedTor::new(folder, &settings.tor()?)?);
-    // An onion service does not show its ledger where it is, either.
-    let is_hidden = settings.onion || settings.advertise.as_ref().is_some_and(Endpoint::is_onion);
-    Ok((tor.clone(), Arc::new(Route { tor, direct: (!is_hidden).then(Direct::default) })))
 }
 
 /// The ledger of a server that may be running, or may have been deployed and never started.
@@ -136,9 +127,16 @@ pub fn lock(folder: &Path) -> io::Result<File> {
 /// The paths of what a backup needs besides records and content, with the keys first.
 pub fn small_files(folder: &Path) -> io::Result<Vec<String>> {
     let mut found = Vec::new();
-    let mut ahead = [HOSTED_LEDGER, ONION_KEY, deployment::ACCOUNT_FILE, LEDGER_URL_FILE, KEY_FILE]
-        .map(String::from)
-        .to_vec();
+    let mut ahead = [
+        HOSTED_LEDGER,
+        HIDDEN_FILE,
+        ONION_KEY,
+        deployment::ACCOUNT_FILE,
+        LEDGER_URL_FILE,
+        KEY_FILE,
+    ]
+    .map(String::from)
+    .to_vec();
     while let Some(path) = ahead.pop() {
         let full = folder.join(&path);
         if full.is_dir() {
@@ -186,6 +184,22 @@ fn require_chain_for_payments(has_chain: bool, settings: &Settings) -> Result<()
         return Err(Error::setup(
             "payments on a chain need a ledger there; see `ghostor ledger deploy`",
         ));
+    }
+    Ok(())
+}
+
+/// An endpoint that cannot tell does not stop the server. Each buyer asks again before paying.
+pub async fn require_collectable(ledger: &dyn Ledger, settings: &Settings) -> Result<(), Error> {
+    if settings.payments.contains(&PaymentKind::Chain) && !settings.salvage {
+        match ledger.try_collecting().await {
+            Err(locked @ LedgerError::CannotCollect) => {
+                return Err(Error::setup(format!("{locked}; take \"chain\" out of `payments`")));
+            }
+            Err(error) => {
+                tracing::warn!("cannot find out whether payments can be collected: {error}")
+            }
+            Ok(()) => {}
+        }
     }
     Ok(())
 }

@@ -30,6 +30,7 @@ mod objects;
 mod onion;
 mod problems;
 mod room;
+mod route;
 mod server;
 mod settings;
 mod storage;

@@ -13,11 +13,13 @@ use tokio::task::JoinSet;
 use crate::folder::{self, Folder};
 use crate::keeper::{in_each_term, keep_beating};
 use crate::node::Node;
-use crate::{Error, Settings, admin, epochs, http, monitor, onion, upkeep};
+use crate::{Error, Settings, admin, epochs, http, monitor, onion, route, upkeep};
 
 /// File descriptors that connections must leave to the records and the content.
 const FILES_FOR_STORAGE: u64 = 512;
 const FEWEST_CONNECTIONS: u64 = 16;
+/// The web's ports, which Tor's reduced exit policy allows.
+const PORTS_OPEN_AT_EXITS: [u16; 6] = [80, 443, 8000, 8080, 8443, 8888];
 
 /// A running server.
 pub struct Server {
@@ -33,6 +35,7 @@ impl Server {
     pub async fn start(data: &Path, settings: Settings) -> Result<Self, Error> {
         settings.validate()?;
         let Folder { parts, hosted_ledger, tor, lock } = folder::open(data, settings).await?;
+        route::remember(data, &parts.settings)?;
         // Scripts wait for this file, so one left by a crash must not tell them "ready".
         let address_file = data.join("address");
         files::remove(&address_file)?;
@@ -144,6 +147,10 @@ fn warn_of_unreachable_addresses(settings: &Settings, server: &Endpoint) {
     let is_local = suggested.iter().flatten().any(|url| url.endpoint.loopback().is_some());
     if is_local && server.loopback().is_none() {
         tracing::warn!("users cannot reach a ledger on loopback; set `advertise_ledger`");
+    }
+    let port = server.port();
+    if server.loopback().is_none() && !server.is_onion() && !PORTS_OPEN_AT_EXITS.contains(&port) {
+        tracing::warn!("many Tor exits may be closed to port {port}; prefer 443 or 8443");
     }
     if settings.listen.loopback().is_none() && server.loopback().is_some() {
         tracing::warn!("the address works on this machine only; set `advertise` for other users");

@@ -17,6 +17,7 @@ mod damaged_records;
 mod flood;
 mod formats;
 mod health;
+mod hidden_servers;
 mod hostile_history;
 mod interruptions;
 mod leaving;

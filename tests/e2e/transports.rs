@@ -172,6 +172,40 @@ fn each_way_of_failing_has_its_own_error() {
 }
 
 #[test]
+fn a_proxy_that_takes_no_login_is_refused_unless_the_user_accepts_it() {
+    let (cluster, proxy) = (Cluster::hosted(), Proxy::behaving(false, None));
+    let (alice, address) = (cluster.home("alice"), hidden(&cluster));
+    let init = ["init", &address, "--socks", &proxy.place, "--socks-without-login"];
+    alice.run(&init[..4]).fails_with("takes no login");
+    assert!(proxy.take().is_empty());
+    assert!(alice.run(&init).exits(0).stderr.contains("can link"));
+    alice.put("chart", "x");
+    alice.repoint("socks_without_login = true", "");
+    alice.run(&["get", "chart"]).fails_with("takes no login");
+}
+
+#[test]
+fn tors_own_socks_codes_are_explained() {
+    let cluster = Cluster::hosted();
+    let meanings = [
+        "is not running",
+        "descriptor is invalid",
+        "none of its introduction points",
+        "rendezvous",
+        "needs a client key",
+        "refuses Tor's client key",
+        "address is invalid",
+        "timed out",
+        "Error F8",
+    ];
+    for (meaning, code) in meanings.into_iter().zip(0xf0..) {
+        let proxy = Proxy::behaving(true, Some(code));
+        let init = ["init", &hidden(&cluster), "--socks", &proxy.place];
+        cluster.home("alice").run(&init).fails_with(meaning).fails_with("cannot reach the server");
+    }
+}
+
+#[test]
 fn a_setting_that_would_protect_nobody_is_refused() {
     let alice = Cluster::hosted().home("unused");
     alice.run(&["init", "x", "--direct", "--bridge", "x"]).exits(2);

@@ -5,7 +5,8 @@
 #   bridge, bridge-obfs4    two lines for one bridge
 #   service/NAME/hostname   the onion services of a stand-alone tor, as listed below
 #
-# Another tor takes SOCKS connections on port 9050. The ports are fixed, as the namespace is ours.
+# Another tor takes SOCKS connections on port 9050, on 9052 without isolation by login, and on 9053
+# with its own error codes. The ports are fixed, as the namespace is ours.
 
 AUTHORITIES=(1 2 3)
 RELAYS=(4 5 6 7 8 9 10)
@@ -43,7 +44,7 @@ start_tor_network() {
   start_tor "$net" 11 "$(relay_settings 11)" 'BridgeRelay 1' 'PublishServerDescriptor 0' \
     "ServerTransportPlugin obfs4 exec $(command -v obfs4proxy)" \
     'ServerTransportListenAddr obfs4 127.0.0.1:5111'
-  start_tor "$net" client 'SocksPort 9050'
+  start_tor "$net" client 'SocksPort 9050' 'SocksPort 9052 NoIsolateSOCKSAuth' 'SocksPort 9053 ExtendedErrors'
   start_tor "$net" service 'SocksPort 0' 'ControlPort 9051' \
     "HiddenServiceDir $net/service/server" 'HiddenServicePort 7400 127.0.0.1:7500' \
     'HiddenServicePort 7401 127.0.0.1:7501' \

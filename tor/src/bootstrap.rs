@@ -3,27 +3,33 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use arti_client::BootstrapBehavior;
+use arti_client::{BootstrapBehavior, TorClientConfig};
 use tokio::time::{Instant, interval_at};
 
-use crate::{Client, Config, Error, in_full};
+use crate::{Client, Config, Error, in_full, runtime};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 
-pub async fn start(config: &Config) -> Result<Arc<Client>, Error> {
+pub struct Started {
+    pub client: Arc<Client>,
+    pub arti: TorClientConfig,
+}
+
+pub async fn start(config: &Config) -> Result<Arc<Started>, Error> {
     // Arti uses the process's default, and panics without one. An application's own choice stays.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let setup = |error: &(dyn std::error::Error + 'static)| Error::Setup(in_full(error));
-    let runtime = tor_rtcompat::PreferredRuntime::current().map_err(|error| setup(&error))?;
+    let runtime = runtime::lasting().map_err(|error| setup(&error))?;
+    let arti = config.for_arti().map_err(Error::Setup)?;
     let builder = Client::with_runtime(runtime)
-        .config(config.for_arti().map_err(Error::Setup)?)
+        .config(arti.clone())
         .bootstrap_behavior(BootstrapBehavior::Manual);
     let client = builder.create_unbootstrapped_async().await.map_err(|error| setup(&error))?;
     tokio::select! {
         done = client.bootstrap() => done.map_err(|error| Error::Network(in_full(&error)))?,
         stalled = report_until_stalled(&client, config.timeout) => return Err(stalled),
     }
-    Ok(client)
+    Ok(Arc::new(Started { client, arti }))
 }
 
 /// A slow link is given its time, as long as it gets further.

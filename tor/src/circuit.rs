@@ -3,50 +3,85 @@
 use std::collections::HashMap;
 use std::io;
 use std::pin::Pin;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
-use arti_client::isolation::IsolationHelper;
-use arti_client::{DataStream, StreamPrefs};
+use arti_client::{DataStream, ErrorKind, IsolationToken, StreamPrefs};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tor_proto::client::stream::ClientStreamCtrl;
 
-const MAX_REMEMBERED_FAILURES: usize = 4096;
+use crate::bootstrap::Started;
+use crate::visit::Visit;
 
-/// How often each label's circuit has failed. Arti would go on using one that merely hangs.
-#[derive(Default)]
-pub struct Failures(Mutex<HashMap<[u8; 32], u64>>);
+/// As long as Tor keeps a circuit that is not used.
+const IDLE_LIFE: Duration = Duration::from_secs(600);
+const MAX_LABELS: usize = 1024;
 
-impl Failures {
-    /// Without a label, the stream shares its circuit with nothing.
-    pub fn preferences(&self, label: Option<[u8; 32]>) -> StreamPrefs {
-        let (mut prefs, failures) = (StreamPrefs::new(), self.0.lock());
-        let failures = failures.unwrap_or_else(PoisonError::into_inner);
-        match label {
-            Some(label) => prefs.set_isolation(Group(label, failures.get(&label).copied())),
-            None => prefs.isolate_every_stream(),
-        };
-        prefs
+/// The streams that may share circuits.
+pub struct Group {
+    exits: IsolationToken,
+    visit: OnceLock<Result<Visit, ErrorKind>>,
+}
+
+impl Group {
+    fn new() -> Arc<Self> {
+        Arc::new(Self { exits: IsolationToken::new(), visit: OnceLock::new() })
     }
 
-    pub fn note(&self, label: [u8; 32]) {
-        let mut failures = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if failures.len() < MAX_REMEMBERED_FAILURES || failures.contains_key(&label) {
-            *failures.entry(label).or_default() += 1;
-        }
+    pub async fn through_exit(
+        &self,
+        tor: &Started,
+        to: (&str, u16),
+    ) -> Result<DataStream, ErrorKind> {
+        let mut prefs = StreamPrefs::new();
+        prefs.set_isolation(self.exits);
+        let stream = tor.client.connect_with_prefs(to, &prefs).await;
+        stream.map_err(|error| arti_client::HasKind::kind(&error))
+    }
+
+    pub async fn to_onion(
+        &self,
+        tor: &Started,
+        to: (&str, u16),
+        patience: Duration,
+    ) -> Result<DataStream, ErrorKind> {
+        let visit = self.visit.get_or_init(|| Visit::new(&tor.client, &tor.arti));
+        visit.as_ref().map_err(|kind| *kind)?.connect(&tor.client, to, patience).await
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-struct Group([u8; 32], Option<u64>);
+type Labelled = HashMap<[u8; 32], (Arc<Group>, Instant)>;
 
-impl IsolationHelper for Group {
-    fn compatible_same_type(&self, other: &Self) -> bool {
-        self == other
+/// The group of each label in use.
+#[derive(Default)]
+pub struct Groups(Mutex<Labelled>);
+
+impl Groups {
+    /// Without a label, a new group that nothing else joins.
+    pub fn of(&self, label: Option<[u8; 32]>) -> Arc<Group> {
+        let (mut groups, now) = (self.lock(), Instant::now());
+        groups.retain(|_, (_, used)| now.duration_since(*used) < IDLE_LIFE);
+        let Some(label) = label else { return Group::new() };
+        let group = groups.remove(&label).map_or_else(Group::new, |(group, _)| group);
+        if groups.len() >= MAX_LABELS
+            && let Some((&oldest, _)) = groups.iter().min_by_key(|(_, (_, used))| *used)
+        {
+            groups.remove(&oldest);
+        }
+        groups.insert(label, (group.clone(), now));
+        group
     }
 
-    fn join_same_type(&self, other: &Self) -> Option<Self> {
-        (self == other).then(|| self.clone())
+    /// Gives the label new circuits. Arti would go on using one that merely hangs.
+    pub fn forget(&self, label: Option<[u8; 32]>) {
+        if let Some(label) = label {
+            self.lock().remove(&label);
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Labelled> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -87,5 +122,26 @@ impl AsyncWrite for SingleUse {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_keeps_its_group_until_it_fails_or_is_the_oldest_of_too_many() {
+        let groups = Groups::default();
+        let label = |number: usize| Some(std::array::from_fn(|at| (number >> (at % 2 * 8)) as u8));
+        let exits = |label| groups.of(label).exits;
+        let (busy, idle) = (exits(label(0)), exits(label(1)));
+        assert!(busy != idle && exits(None) != exits(None));
+        for number in 2..MAX_LABELS + 50 {
+            assert!(exits(label(number)) != busy && exits(label(0)) == busy);
+        }
+        assert_eq!(groups.lock().len(), MAX_LABELS);
+        assert_ne!(exits(label(1)), idle);
+        groups.forget(label(0));
+        assert_ne!(exits(label(0)), busy);
     }
 }

@@ -8,11 +8,14 @@ mod circuit;
 mod config;
 #[cfg(feature = "onion-service")]
 mod onion;
+mod retry;
+mod runtime;
+mod visit;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use arti_client::{ErrorKind, HasKind, TorClient};
+use arti_client::{DataStream, ErrorKind, TorClient};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -23,13 +26,17 @@ pub use config::Config;
 #[cfg(feature = "onion-service")]
 pub use onion::OnionService;
 
-use circuit::{Failures, SingleUse};
+use bootstrap::Started;
+use circuit::{Groups, SingleUse};
+use retry::Retries;
 
 /// Calls that queued behind a failed start share its failure, and do not each wait for their own.
 const FAILURE_STANDS_FOR: Duration = Duration::from_secs(10);
-const ENTRY_RETRY: Duration = Duration::from_millis(250);
+const BETWEEN_CIRCUITS: Duration = Duration::from_millis(250);
+/// For an onion service's answer on the first circuit. Each further one gets so much more.
+const ONION_PATIENCE: Duration = Duration::from_secs(10);
 
-type Client = TorClient<tor_rtcompat::PreferredRuntime>;
+type Client = TorClient<runtime::Runtime>;
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -53,18 +60,18 @@ pub enum Error {
 pub struct Tor {
     config: Config,
     state: Mutex<State>,
-    failures: Failures,
+    groups: Groups,
 }
 
 enum State {
     Unstarted,
     Failed(Instant, Error),
-    Running(Arc<Client>),
+    Running(Arc<Started>),
 }
 
 impl Tor {
     pub fn new(config: Config) -> Self {
-        Self { config, state: Mutex::new(State::Unstarted), failures: Failures::default() }
+        Self { config, state: Mutex::new(State::Unstarted), groups: Groups::default() }
     }
 
     pub fn config(&self) -> &Config {
@@ -79,43 +86,61 @@ impl Tor {
         label: Option<[u8; 32]>,
     ) -> BoxFuture<'a, Result<Box<dyn Stream>, Error>> {
         let connect = async move {
-            let client = self.client().await?;
-            let prefs = self.failures.preferences(label);
-            // With a stored directory a start succeeds before any guard or bridge has answered.
-            let mut no_entry = None;
-            let attempts = async {
-                loop {
-                    match client.connect_with_prefs((host, port), &prefs).await {
-                        Err(error) if error.kind() == ErrorKind::TorAccessFailed => {
-                            no_entry = Some(explain(&error));
-                            sleep(ENTRY_RETRY).await;
-                        }
-                        other => return other,
-                    }
-                }
-            };
-            let connected = timeout(self.config.timeout, attempts).await;
-            if let (Some(label), Err(_) | Ok(Err(_))) = (label, &connected) {
-                self.failures.note(label);
-            }
-            let status = client.bootstrap_status();
-            match connected {
+            let (tor, mut last_failure) = (self.started().await?, None);
+            let attempts = self.try_circuits(&tor, (host, port), label, &mut last_failure);
+            match timeout(self.config.timeout, attempts).await {
                 Ok(Ok(stream)) if label.is_none() => Ok(Box::new(SingleUse(stream)) as _),
                 Ok(Ok(stream)) => Ok(Box::new(stream) as Box<dyn Stream>),
-                Ok(Err(error)) => Err(explain(&error)),
-                Err(_) if !status.ready_for_traffic() => Err(Error::Network(status.to_string())),
+                Ok(Err(failure)) => Err(explain(failure)),
                 Err(_) => {
-                    Err(no_entry.unwrap_or(Error::Host("Tor found no way to it in time".into())))
+                    self.shun(label);
+                    let status = tor.client.bootstrap_status();
+                    Err(match last_failure {
+                        _ if !status.ready_for_traffic() => Error::Network(status.to_string()),
+                        Some(failure) => explain(failure),
+                        None => Error::Host("Tor found no way to it in time".into()),
+                    })
                 }
             }
         };
         connect.boxed()
     }
 
-    async fn client(&self) -> Result<Arc<Client>, Error> {
+    /// Has the next stream under `label` take a new circuit, as one without a label always does.
+    pub fn shun(&self, label: Option<[u8; 32]>) {
+        self.groups.forget(label);
+    }
+
+    /// Goes on for as long as another circuit may do better.
+    async fn try_circuits(
+        &self,
+        tor: &Started,
+        to: (&str, u16),
+        label: Option<[u8; 32]>,
+        last_failure: &mut Option<ErrorKind>,
+    ) -> Result<DataStream, ErrorKind> {
+        let is_onion = to.0.ends_with(".onion");
+        let (mut retries, mut patience) = (Retries::default(), ONION_PATIENCE);
+        loop {
+            let group = self.groups.of(label);
+            let outcome = match is_onion {
+                true => group.to_onion(tor, to, patience).await,
+                false => group.through_exit(tor, to).await,
+            };
+            let Err(failure) = outcome else { return outcome };
+            self.shun(label);
+            if !retries.allow_after(*last_failure.insert(failure), is_onion) {
+                return outcome;
+            }
+            patience += ONION_PATIENCE;
+            sleep(BETWEEN_CIRCUITS).await;
+        }
+    }
+
+    async fn started(&self) -> Result<Arc<Started>, Error> {
         let mut state = self.state.lock().await;
         match &*state {
-            State::Running(client) => return Ok(client.clone()),
+            State::Running(tor) => return Ok(tor.clone()),
             State::Failed(at, error) if at.elapsed() < FAILURE_STANDS_FOR => {
                 return Err(error.clone());
             }
@@ -123,23 +148,26 @@ impl Tor {
         }
         let started = bootstrap::start(&self.config).await;
         *state = match &started {
-            Ok(client) => State::Running(client.clone()),
+            Ok(tor) => State::Running(tor.clone()),
             Err(error) => State::Failed(Instant::now(), error.clone()),
         };
         started
     }
 }
 
-fn explain(error: &arti_client::Error) -> Error {
-    match error.kind() {
+fn explain(failure: ErrorKind) -> Error {
+    match failure {
         ErrorKind::TorAccessFailed | ErrorKind::ClockSkew | ErrorKind::DirectoryExpired => {
-            Error::Network(error.kind().to_string())
+            Error::Network(failure.to_string())
         }
         ErrorKind::OnionServiceNotFound | ErrorKind::OnionServiceNotRunning => {
             Error::Host("the onion service is not running, or has only just started".into())
         }
         ErrorKind::RemoteStreamError | ErrorKind::RemoteConnectionRefused => {
             Error::Host("Tor got there, but nothing answers on that port".into())
+        }
+        ErrorKind::NoExit | ErrorKind::ExitPolicyRejected => {
+            Error::Host("no Tor exit was found that allows its port".into())
         }
         kind => Error::Host(format!("through Tor: {kind}")),
     }

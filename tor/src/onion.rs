@@ -33,7 +33,8 @@ pub struct OnionService {
 impl Tor {
     /// Makes the key on first use. It takes a while longer until clients find the service.
     pub fn publish(&self, port: u16) -> BoxFuture<'_, Result<OnionService, Error>> {
-        async move { launch(self.client().await?, port).map_err(Error::Setup) }.boxed()
+        async move { launch(self.started().await?.client.clone(), port).map_err(Error::Setup) }
+            .boxed()
     }
 }
 

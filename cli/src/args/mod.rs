@@ -13,7 +13,7 @@ use clap::{Args, Parser, Subcommand};
 use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
 use humantime::parse_duration;
 
-pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun, Stores};
+pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun, Stores, Way};
 pub use tokens::TokensCommand;
 
 const AFTER_HELP: &str = "\
@@ -151,6 +151,9 @@ pub struct Reach {
     /// Send all of this home's traffic through a SOCKS5 proxy, instead of the built-in Tor
     #[arg(long, value_name = "HOST:PORT")]
     pub socks: Option<Endpoint>,
+    /// Accept a proxy that takes no login, although calls then share circuits and can be linked
+    #[arg(long, requires = "socks")]
+    pub socks_without_login: bool,
     /// Connect to other machines without Tor, which shows them your IP address
     #[arg(long, conflicts_with = "socks")]
     pub direct: bool,

@@ -104,6 +104,8 @@ pub enum LedgerCommand {
         /// The server's settings, for `max_fee_gwei` and Tor
         #[arg(long, value_name = "FILE", env = "GHOSTOR_SERVER_CONFIG", hide_env_values = true)]
         config: Option<PathBuf>,
+        #[command(flatten)]
+        way: Way,
     },
     /// Show the chain, the account and the last epochs of a server's ledger, or without --data a home's
     Status {
@@ -113,9 +115,22 @@ pub enum LedgerCommand {
         /// The server's settings, for Tor
         #[arg(long, value_name = "FILE", env = "GHOSTOR_SERVER_CONFIG", hide_env_values = true)]
         config: Option<PathBuf>,
+        #[command(flatten)]
+        way: Way,
     },
     /// Have the running server move the payments for tokens to its account
     Collect(Folder),
+}
+
+/// How a server's ledger is reached, if not as its settings and its folder say.
+#[derive(Args)]
+pub struct Way {
+    /// Go through Tor, as the ledger of an onion server must; after `deploy`, the folder remembers it
+    #[arg(long, alias = "onion", requires = "data")]
+    pub tor: bool,
+    /// Go without Tor even for an onion server, which shows the endpoint this machine's IP address
+    #[arg(long, conflicts_with = "tor", requires = "data")]
+    pub direct: bool,
 }
 
 #[derive(Args)]

@@ -11,15 +11,15 @@ use ghostor_server::Settings;
 use ghostor_server::internal::ledger_of;
 use serde_json::json;
 
-use crate::args::{Global, LedgerCommand};
+use crate::args::{Global, LedgerCommand, Way};
 use crate::input;
 use crate::output::{Output, coins, spinner, tell};
 
 pub async fn run(command: LedgerCommand, global: &Global, output: Output) -> Result<()> {
-    let settings = |config: Option<&Path>| Settings::load(config, std::env::vars_os());
     match command {
-        LedgerCommand::Deploy { folder, rpc, key, config } => {
-            let (key, mut settings) = (input::read_text(&key).await?, settings(config.as_deref())?);
+        LedgerCommand::Deploy { folder, rpc, key, config, way } => {
+            let (key, mut settings) =
+                (input::read_text(&key).await?, settings(config.as_deref(), &way)?);
             let waiting = spinner("waiting for the chain");
             ghostor_server::deploy_ledger(&folder.data, &rpc, &key, &settings).await?;
             drop(waiting);
@@ -34,8 +34,8 @@ pub async fn run(command: LedgerCommand, global: &Global, output: Output) -> Res
             }
             Ok(output.result(value, [rpc.trim()])?)
         }
-        LedgerCommand::Status { data: Some(data), config } => {
-            let (server, ledger) = ledger_of(&data, settings(config.as_deref())?)?;
+        LedgerCommand::Status { data: Some(data), config, way } => {
+            let (server, ledger) = ledger_of(&data, settings(config.as_deref(), &way)?)?;
             // Only a chain can be there before its server, and a contract holds one server's epochs.
             status(&*ledger, server.unwrap_or(ServerId::from(Hash::ZERO)), output).await
         }
@@ -51,6 +51,14 @@ pub async fn run(command: LedgerCommand, global: &Global, output: Output) -> Res
                 .result(json!({ "wei": wei.to_string() }), [format!("collected {}", coins(wei))])?)
         }
     }
+}
+
+fn settings(config: Option<&Path>, way: &Way) -> Result<Settings> {
+    let mut settings = Settings::load(config, std::env::vars_os())?;
+    if way.tor || way.direct {
+        settings.ledger_over_tor = Some(way.tor);
+    }
+    Ok(settings)
 }
 
 async fn status(ledger: &dyn Ledger, server: ServerId, output: Output) -> Result<()> {

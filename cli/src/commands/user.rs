@@ -25,7 +25,10 @@ pub fn options_for(reach: &Reach) -> InitOptions {
                 "warning: on the way to a proxy on another machine, onion traffic is not encrypted",
             );
         }
-        options = options.socks(proxy.clone());
+        if reach.socks_without_login {
+            tell("warning: if the proxy takes no login, the server can link this home's calls");
+        }
+        options = options.socks(proxy.clone()).socks_without_login(reach.socks_without_login);
     }
     if let Some(prefix) = reach.ipv6_prefix {
         options = options.ipv6_prefix(prefix);

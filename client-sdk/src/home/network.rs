@@ -23,9 +23,11 @@ impl Network {
         let wanted = &settings.transport;
         let dialer: Arc<dyn Dialer> = match (&options.dialer, &wanted.socks) {
             (Some(dialer), _) => dialer.clone(),
-            (None, Some(proxy)) => {
-                Arc::new(Socks { proxy: proxy.clone(), timeout: wanted.tor.timeout })
-            }
+            (None, Some(proxy)) => Arc::new(Socks {
+                proxy: proxy.clone(),
+                timeout: wanted.tor.timeout,
+                without_login: wanted.socks_without_login,
+            }),
             (None, None) => Arc::new(Route {
                 tor: Arc::new(EmbeddedTor::new(folder, &wanted.tor)?),
                 direct: wanted.direct.then_some(Direct { prefix: wanted.ipv6_prefix }),

@@ -25,6 +25,7 @@ pub struct Settings {
 pub struct Transport {
     /// Wins over `direct`: given both, the safe choice is the one to make.
     pub socks: Option<Endpoint>,
+    pub socks_without_login: bool,
     pub direct: bool,
     pub ipv6_prefix: Option<Ipv6Prefix>,
     pub tor: TorSettings,
@@ -37,6 +38,8 @@ impl Transport {
             Err("`bridges` are for the built-in Tor, and do not go with `socks` or `direct`")
         } else if self.ipv6_prefix.is_some() && (!self.direct || self.socks.is_some()) {
             Err("`ipv6_prefix` is only for `direct` connections")
+        } else if self.socks_without_login && self.socks.is_none() {
+            Err("`socks_without_login` goes only with `socks`")
         } else if !(1..=LONGEST_TIMEOUT_SECONDS).contains(&self.tor.timeout.as_secs()) {
             Err("`tor_timeout` must be from 1s to 1h")
         } else {
@@ -52,6 +55,9 @@ struct File {
     server: String,
     ledger: Option<String>,
     socks: Option<String>,
+    /// Left out unless set, so that the first release still opens the home.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    socks_without_login: bool,
     #[serde(default)]
     direct: bool,
     ipv6_prefix: Option<String>,
@@ -68,12 +74,14 @@ impl Settings {
     }
 
     pub fn save(&self, path: &Path) -> io::Result<()> {
-        let Transport { socks, direct, ipv6_prefix, tor } = self.transport.clone();
+        let Transport { socks, socks_without_login, direct, ipv6_prefix, tor } =
+            self.transport.clone();
         let file = File {
             format: FORMAT,
             server: self.server.to_string(),
             ledger: self.ledger.clone(),
             socks: socks.map(|proxy| proxy.to_string()),
+            socks_without_login,
             direct,
             ipv6_prefix: ipv6_prefix.map(|prefix| prefix.to_string()),
             bridges: tor.bridges,
@@ -95,6 +103,7 @@ impl Settings {
         let timeout = timeout.transpose().map_err(|error| format!("`tor_timeout`: {error}"))?;
         let transport = Transport {
             socks: file.socks.map(|proxy| proxy.parse()).transpose()?,
+            socks_without_login: file.socks_without_login,
             direct: file.direct,
             ipv6_prefix: file.ipv6_prefix.map(|prefix| prefix.parse()).transpose()?,
             tor: TorSettings {

@@ -1,7 +1,7 @@
 //! Buying tokens on the ledger's chain. The price and the payment are read from the ledger, so the
 //! server can neither quote one user a price of their own nor say where to pay.
 
-use ghostor_ledger::{Deposit, GWEI};
+use ghostor_ledger::{Deposit, GWEI, LedgerError};
 use ghostor_proto::payment::{Means, Order, PaymentProblem, QUOTE_SECONDS};
 use ghostor_proto::{Checkpoint, Epoch, EvmLedger, Format, Hash, LedgerIdentity, Price};
 
@@ -78,6 +78,13 @@ impl User {
             Ok(gwei) if has_lapsed => price(&order, Some(gwei))?.max(quoted_wei),
             _ => quoted_wei,
         };
+        // The server may not know. An endpoint that cannot tell does not stand in the way.
+        if paid.wei < due_wei
+            && let Err(locked @ LedgerError::CannotCollect) =
+                self.home.ledger()?.try_collecting().await
+        {
+            return Err(Error::ledger(locked));
+        }
         Ok(PaymentRequest { chain_id, address, due_wei, paid_wei: paid.wei })
     }
 

@@ -23,6 +23,12 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 pub trait Dialer: Send + Sync {
     /// Opens a connection, in bounded time. No dialer falls back on another.
     async fn dial(&self, to: &Endpoint, label: Label) -> Result<Box<dyn Duplex>, DialError>;
+
+    /// Has the next connection under `label` take another Tor exit. Returns false if it takes none
+    /// that this dialer can choose.
+    fn shun_exit(&self, _to: &Endpoint, _label: Label) -> bool {
+        false
+    }
 }
 
 /// Connections share a circuit, or an IPv6 source address, only if they have the same label.
@@ -73,5 +79,9 @@ impl Dialer for Route {
             Some(direct) if !to.is_onion() => direct.dial(to, label).await,
             _ => self.tor.dial(to, label).await,
         }
+    }
+
+    fn shun_exit(&self, to: &Endpoint, label: Label) -> bool {
+        self.direct.is_none() && to.loopback().is_none() && self.tor.shun_exit(to, label)
     }
 }

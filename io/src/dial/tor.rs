@@ -66,6 +66,12 @@ impl Dialer for EmbeddedTor {
         }
     }
 
+    #[cfg(feature = "tor")]
+    fn shun_exit(&self, to: &Endpoint, label: Label) -> bool {
+        self.0.shun(label.shared());
+        !to.is_onion()
+    }
+
     #[cfg(not(feature = "tor"))]
     async fn dial(&self, _: &Endpoint, _: Label) -> Result<Box<dyn Duplex>, DialError> {
         let advice = "this program was built without the `tor` feature; set `socks` to use a proxy";

@@ -13,7 +13,7 @@ use k256::ecdsa::SigningKey;
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::provider::Block;
+use super::blocks::{Block, explain};
 use super::rpc::Rpc;
 use crate::{LedgerError, urls_in};
 
@@ -65,8 +65,10 @@ impl Account {
         let mut rpc = Rpc::new(urls.first().ok_or(LedgerError::WrongLedger)?, dialer);
         let chain_id = rpc.call::<U64>("eth_chainId", json!([])).await?.to();
         // Readers will need this, so a chain without finality is found out before it is paid.
-        rpc.call::<U64>("eth_getTransactionCount", json!([key.address()?, Block::Finalized]))
-            .await?;
+        let settled = json!([key.address()?, Block::Finalized]);
+        if let Err(refused) = rpc.try_call::<U64>("eth_getTransactionCount", settled).await? {
+            return Err(explain(&mut rpc, Block::Finalized, refused).await);
+        }
         Ok(Self { deploy_nonce: next_nonce(&mut rpc, key.address()?).await?, key, chain_id })
     }
 

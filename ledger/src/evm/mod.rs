@@ -2,7 +2,9 @@
 //! endpoint needs no old logs or blocks.
 
 mod account;
+mod blocks;
 mod contract;
+mod fees;
 mod provider;
 mod rpc;
 mod sender;
@@ -21,8 +23,9 @@ use ghostor_proto::{Checkpoint, Epoch, EvmLedger, Hash, ServerId, ServerIdentity
 pub use account::{Account, AccountKey};
 
 use crate::{ChainFacts, Deposit, Ledger, LedgerError, Page, Paid, urls_in};
+use blocks::Block;
 use contract::{collectCall, publishCall};
-use provider::{Block, Provider, Session};
+use provider::{Provider, Session};
 use sender::Sender;
 
 pub struct Evm {
@@ -181,6 +184,10 @@ impl Ledger for Evm {
         // Worked out here: an endpoint must not be able to say where to pay.
         let address = contract::deposit_address(self.contract(), order).to_string();
         Ok(Deposit { chain_id: self.pinned.chain_id, address, latest: least(0), settled: least(1) })
+    }
+
+    async fn try_collecting(&self) -> Result<(), LedgerError> {
+        self.with_any(|mut session| async move { session.try_forwarder().await }).await
     }
 
     async fn collect(&self, orders: &[Hash]) -> Result<(), LedgerError> {

@@ -10,6 +10,7 @@ use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch, EvmLedger, Hash};
 use serde_json::json;
 
+use super::blocks::{Block, explain};
 use super::contract::{self, paidCall, readCall};
 use super::rpc::{Refused, Rpc};
 use crate::{LedgerError, Page, Paid};
@@ -19,13 +20,6 @@ const PAGE: u32 = 256;
 /// So that a run of passing errors does not leave every later call tiny.
 const SMALLEST_PAGE_KEPT: u32 = 32;
 const LARGEST_CHECKPOINT: usize = 1152;
-
-#[derive(Clone, Copy, PartialEq, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Block {
-    Latest,
-    Finalized,
-}
 
 pub struct Provider {
     url: WebUrl,
@@ -74,7 +68,10 @@ impl Session<'_> {
             return Ok(true);
         }
         let place = json!([Address::from(pinned.contract), block]);
-        let code: Bytes = self.rpc.call("eth_getCode", place).await?;
+        let code: Bytes = match self.rpc.try_call("eth_getCode", place).await? {
+            Ok(code) => code,
+            Err(refused) => return Err(explain(&mut self.rpc, block, refused).await),
+        };
         if !code.is_empty() && !contract::is_ours(&code) {
             return Err(LedgerError::ForeignContract);
         }
@@ -86,6 +83,26 @@ impl Session<'_> {
         self.require_chain().await?;
         let wei: U256 = self.rpc.call("eth_getBalance", json!([account, Block::Latest])).await?;
         Ok(wei.saturating_to())
+    }
+
+    pub async fn try_forwarder(&mut self) -> Result<(), LedgerError> {
+        let from = Address::from(self.provider.pinned.account);
+        let value = U64::from(self.balance(from).await?.min(1));
+        let data = Bytes::from_static(&contract::FORWARDER_TRIAL);
+        let trial = json!([{ "from": from, "value": value, "data": data }, Block::Latest]);
+        match self.rpc.try_call::<Bytes>("eth_call", trial).await? {
+            Ok(word) if word.len() != 32 => Err(self.rpc.unreachable("it runs no creation code")),
+            Ok(word) if word.ends_with(&[1]) => Ok(()),
+            Ok(_) => Err(LedgerError::CannotCollect),
+            // Some chains end the whole call at the instruction, and not only the forwarder.
+            Err(Refused(why)) => {
+                let is_said = |sign: &&str| why.to_ascii_lowercase().contains(sign);
+                match ["opcode", "selfdestruct", "revert"].iter().any(is_said) {
+                    true => Err(LedgerError::CannotCollect),
+                    false => Err(self.rpc.unreachable(why)),
+                }
+            }
+        }
     }
 
     pub async fn newest(&mut self) -> Result<Option<Signed<Checkpoint>>, LedgerError> {
@@ -112,15 +129,20 @@ impl Session<'_> {
         if !self.require_contract(block).await? {
             return Ok(Page::default());
         }
-        let mut most = most.min(self.provider.page.load(Relaxed));
+        let wanted = most.min(self.provider.page.load(Relaxed));
+        let mut most = wanted;
         loop {
             match self.view(block, readCall { first: from.0, most }).await? {
-                Ok(answer) => return self.decode_page(&answer, from, most),
+                Ok(answer) => {
+                    if most < wanted {
+                        self.provider.page.fetch_min(most.max(SMALLEST_PAGE_KEPT), Relaxed);
+                    }
+                    return self.decode_page(&answer, from, most);
+                }
                 // Endpoints word their limits on gas and size in many ways.
                 Err(_) if most > 1 => most /= 2,
-                Err(Refused(why)) => return Err(self.rpc.unreachable(why)),
+                Err(refused) => return Err(explain(&mut self.rpc, block, refused).await),
             }
-            self.provider.page.fetch_min(most.max(SMALLEST_PAGE_KEPT), Relaxed);
         }
     }
 
@@ -152,8 +174,10 @@ impl Session<'_> {
         if !self.require_contract(block).await? {
             return Ok(Paid::default());
         }
-        let answer = self.view(block, paidCall { order: order.0.into() }).await?;
-        let answer = answer.map_err(|Refused(why)| self.rpc.unreachable(why))?;
+        let answer = match self.view(block, paidCall { order: order.0.into() }).await? {
+            Ok(answer) => answer,
+            Err(refused) => return Err(explain(&mut self.rpc, block, refused).await),
+        };
         let paid =
             paidCall::abi_decode_returns(&answer).map_err(|error| self.rpc.unreachable(error))?;
         Ok(Paid {

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use alloy_consensus::TxEip1559;
 use alloy_primitives::{B256, Bytes, TxKind, U64, U128};
-use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::account::{Account, next_nonce};
-use super::provider::{Block, Session};
+use super::blocks::{Block, Header, header};
+use super::fees::{Fees, more_may_help};
+use super::provider::Session;
 use super::rpc::{Refused, Rpc};
 use crate::{GWEI, LedgerError};
 
@@ -27,21 +28,6 @@ pub struct Sender {
     highest_fee: u128,
     /// A nonce, and an offer that was too low to get it mined.
     outbid: Mutex<Option<(u64, Fees)>>,
-}
-
-/// Wei for a unit of gas.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Fees {
-    most: u128,
-    tip: u128,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Header {
-    number: U64,
-    #[serde(default)]
-    base_fee_per_gas: U128,
 }
 
 impl Sender {
@@ -63,23 +49,21 @@ impl Sender {
         if to.is_create() && nonce != self.account.deploy_nonce {
             return Err(LedgerError::NoContract);
         }
-        let draft = json!([{ "from": from, "to": to.to(), "data": input }, Block::Latest]);
-        let estimate: u64 = rpc.call::<U64>("eth_estimateGas", draft).await?.to();
-        let gas_limit = estimate.saturating_add(estimate / 4).clamp(1, MOST_GAS);
-        let header = latest_header(rpc).await?;
-        let tip: u128 = rpc.call::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to();
-        // Twice the base fee outlasts six full blocks.
-        let market = Fees {
-            most: header.base_fee_per_gas.to::<u128>().saturating_mul(2).saturating_add(tip),
-            tip,
-        };
-        let needed_wei = market.most.min(self.highest_fee).saturating_mul(gas_limit.into());
+        let gas_limit = gas_for(rpc, json!({ "from": from, "to": to.to(), "data": input })).await?;
+        let Header { number, base_fee_per_gas: base } = header(rpc, Block::Latest).await?;
+        let market = self.market(rpc, base.to()).await?;
+        let needed_wei = market.most.saturating_mul(gas_limit.into());
         if balance < needed_wei {
             return Err(LedgerError::Unfunded { account: from.to_string(), needed_wei });
         }
-        let too_low = outbid.filter(|(was, _)| *was == nonce).map(|(_, fees)| fees);
-        let fees =
-            market.above(too_low).within(self.highest_fee.min(balance / u128::from(gas_limit)));
+        let limit = self.highest_fee.min(balance / u128::from(gas_limit));
+        let fees = match *outbid {
+            // With no room left the last offer is sent as it was, in case it has been dropped.
+            Some((was, low)) if was == nonce => {
+                market.above(low, limit).unwrap_or(low.within(limit))
+            }
+            _ => market,
+        };
 
         let raw = Bytes::from(self.account.sign(TxEip1559 {
             chain_id: self.account.chain_id,
@@ -95,54 +79,51 @@ impl Sender {
         // Even after a refusal: what stands in its way is an earlier try, which may yet be mined.
         let (start, mut pause) = (Instant::now(), Duration::from_millis(50));
         while next_nonce(rpc, from).await? == nonce {
-            let blocks = latest_header(rpc).await?.number.saturating_sub(header.number).to::<u64>();
+            let blocks =
+                header(rpc, Block::Latest).await?.number.saturating_sub(number).to::<u64>();
             let is_passed_over = blocks >= BLOCKS_OF_PATIENCE && start.elapsed() >= SHORTEST_WAIT;
             if is_passed_over || start.elapsed() >= LONGEST_WAIT {
-                if is_passed_over {
+                if is_passed_over && refusal.as_ref().is_none_or(|Refused(why)| more_may_help(why))
+                {
                     *outbid = Some((nonce, fees));
                 }
-                let offered = format!("at up to {} gwei a gas", fees.most.div_ceil(GWEI));
-                return Err(LedgerError::NotMined(match refusal {
-                    Some(Refused(why)) => format!("{offered}, the endpoint says: {why}"),
-                    None => format!("{offered}, it is in no block yet"),
-                }));
+                return Err(self.not_mined(fees, refusal));
             }
             sleep(pause).await;
             pause = (pause * 2).min(Duration::from_secs(4));
         }
         Ok(())
     }
-}
 
-async fn latest_header(rpc: &mut Rpc) -> Result<Header, LedgerError> {
-    rpc.call("eth_getBlockByNumber", json!([Block::Latest, false])).await
-}
-
-impl Fees {
-    /// Nodes replace a transaction only for a tenth more in both parts.
-    fn above(self, too_low: Option<Self>) -> Self {
-        let Some(low) = too_low else { return self };
-        let raised = |fee: u128| fee.saturating_add(fee / 4 + 1);
-        Self { most: self.most.max(raised(low.most)), tip: self.tip.max(raised(low.tip)) }
+    async fn market(&self, rpc: &mut Rpc, base: u128) -> Result<Fees, LedgerError> {
+        if base > self.highest_fee {
+            return Err(LedgerError::OverLimit(format!(
+                "the base fee is {} gwei, and `max_fee_gwei` is {}",
+                base.div_ceil(GWEI),
+                self.highest_fee / GWEI
+            )));
+        }
+        let tip = rpc.call::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to();
+        Ok(Fees::opening(base, tip, self.highest_fee))
     }
 
-    fn within(self, highest: u128) -> Self {
-        let most = self.most.min(highest);
-        Self { most, tip: self.tip.min(most) }
+    fn not_mined(&self, fees: Fees, refusal: Option<Refused>) -> LedgerError {
+        let limit = if fees.most == self.highest_fee { ", which is `max_fee_gwei`" } else { "" };
+        let offered = format!("at up to {} gwei a gas{limit}", fees.most.div_ceil(GWEI));
+        LedgerError::NotMined(match refusal {
+            Some(Refused(why)) => format!("{offered}, the endpoint says: {why}"),
+            None => format!("{offered}, it is in no block yet"),
+        })
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_offer_outbids_the_last_and_stays_under_the_limit() {
-        let (market, low) = (Fees { most: 300, tip: 0 }, Fees { most: 100, tip: 40 });
-        assert_eq!(market.above(None), market);
-        assert_eq!(market.above(Some(low)), Fees { most: 300, tip: 51 });
-        assert_eq!(market.above(Some(market)), Fees { most: 376, tip: 1 });
-        let absurd = Fees { most: u128::MAX, tip: u128::MAX };
-        assert_eq!(absurd.above(Some(absurd)).within(7), Fees { most: 7, tip: 7 });
+/// With a quarter to spare.
+async fn gas_for(rpc: &mut Rpc, draft: Value) -> Result<u64, LedgerError> {
+    match rpc.call::<U64>("eth_estimateGas", json!([draft, Block::Latest])).await?.to() {
+        estimate @ ..=MOST_GAS => Ok((estimate + estimate / 4).clamp(1, MOST_GAS)),
+        estimate => Err(LedgerError::OverLimit(format!(
+            "the endpoint estimates {estimate} gas, and Ghostor's limit is {MOST_GAS}; use another \
+             endpoint, or a chain that counts gas as Ethereum does"
+        ))),
     }
 }

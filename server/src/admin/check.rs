@@ -11,7 +11,7 @@ use crate::disk::Disk;
 use crate::folder::{self, KEY_FILE};
 use crate::node::Node;
 use crate::storage::{PLACEMENT_FILE, Site};
-use crate::{Error, Settings};
+use crate::{Error, PaymentKind, Settings};
 
 /// Fails with whatever would stop a server with these settings in `data`, or would expose its keys.
 /// Otherwise returns what it has found, a sentence each. It signs and publishes nothing, and
@@ -46,6 +46,10 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
         serve::bind(place).await?;
     }
     if !is_set_up {
+        if settings.payments.contains(&PaymentKind::Chain) {
+            let (_, ledger) = folder::ledger_of(data, settings.clone())?;
+            folder::require_collectable(&*ledger, &settings).await?;
+        }
         found.extend(Site::new(data, &settings)?.try_out(&settings).await?);
         found.push("the folder is new, and the first start will set it up".into());
         return Ok(found);

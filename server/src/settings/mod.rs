@@ -55,6 +55,10 @@ pub struct Settings {
     pub ledger: Option<String>,
     /// The ledger URL to suggest to users, if they reach the ledger somewhere else.
     pub advertise_ledger: Option<String>,
+    /// Whether the ledger is reached through Tor. If unset, it is once the server or its folder has
+    /// had an onion address, or this has been true.
+    #[serde(deserialize_with = "some_quotable")]
+    pub ledger_over_tor: Option<bool>,
     /// The most that a transaction on the ledger's chain offers for a unit of gas.
     #[serde(deserialize_with = "quotable")]
     pub max_fee_gwei: u64,
@@ -134,6 +138,7 @@ impl Default for Settings {
             epoch: Duration::from_secs(15 * 60),
             ledger: None,
             advertise_ledger: None,
+            ledger_over_tor: None,
             max_fee_gwei: 100,
             payments: vec![PaymentKind::Work, PaymentKind::Vouchers, PaymentKind::Allowances],
             work_tokens_per_hour: 100_000,

@@ -105,15 +105,21 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn start() -> Self {
+        Self::behaving(true, None)
+    }
+
+    /// With a `failure`, that code is its answer to every request.
+    pub fn behaving(takes_login: bool, failure: Option<u8>) -> Self {
         let seen = Arc::<Mutex<Vec<_>>>::default();
         let log = seen.clone();
         let place = listen(move |mut client| {
-            let (login, name, port) = socks_request(&mut client);
+            let Some((login, name, port)) = socks_request(&mut client, takes_login) else { return };
             let mut log = log.lock().unwrap();
             let server = TcpStream::connect(("127.0.0.1", port));
             let host_unreachable = if server.is_ok() { 0 } else { 4 };
-            client.write_all(&[5, host_unreachable, 0, 1, 0, 0, 0, 0, 0, 0]).unwrap();
-            if let Ok(server) = server {
+            let code = failure.unwrap_or(host_unreachable);
+            client.write_all(&[5, code, 0, 1, 0, 0, 0, 0, 0, 0]).unwrap();
+            if let (Ok(server), None) = (server, failure) {
                 let [sent, _] = relay(client, server);
                 log.push(Proxied { login, name, sent });
             }
@@ -127,8 +133,11 @@ impl Proxy {
     }
 }
 
-/// Reads a SOCKS5 request with a login. Returns the login, and the host if it came as a name.
-fn socks_request(client: &mut TcpStream) -> (Vec<u8>, Option<String>, u16) {
+/// Reads a SOCKS5 request. Returns the login, and the host if it came as a name.
+fn socks_request(
+    client: &mut TcpStream,
+    takes_login: bool,
+) -> Option<(Vec<u8>, Option<String>, u16)> {
     fn take(client: &mut TcpStream, count: usize) -> Vec<u8> {
         let mut bytes = vec![0; count];
         client.read_exact(&mut bytes).unwrap();
@@ -140,14 +149,18 @@ fn socks_request(client: &mut TcpStream) -> (Vec<u8>, Option<String>, u16) {
     }
     take(client, 1);
     assert!(counted(client).contains(&2));
-    client.write_all(&[5, 2]).unwrap();
-    take(client, 1);
-    let (login, _password) = (counted(client), counted(client));
-    client.write_all(&[1, 0]).unwrap();
+    client.write_all(&[5, if takes_login { 2 } else { 0 }]).unwrap();
+    client.peek(&mut [0]).ok().filter(|count| *count > 0)?;
+    let mut login = Vec::new();
+    if takes_login {
+        take(client, 1);
+        (login, _) = (counted(client), counted(client));
+        client.write_all(&[1, 0]).unwrap();
+    }
     let name = match take(client, 4)[3] {
         3 => Some(String::from_utf8(counted(client)).unwrap()),
         _ => take(client, 4).first().and(None),
     };
     let port = u16::from_be_bytes(take(client, 2).try_into().unwrap());
-    (login, name, port)
+    Some((login, name, port))
 }

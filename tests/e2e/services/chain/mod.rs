@@ -2,6 +2,7 @@
 
 mod buying;
 mod contract;
-mod node;
+pub mod node;
 mod publishing;
+mod quirks;
 mod reading;

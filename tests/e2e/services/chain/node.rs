@@ -104,7 +104,7 @@ impl Anvil {
     }
 }
 
-fn post(place: &str, request: &Value) -> Value {
+pub fn post(place: &str, request: &Value) -> Value {
     let mut node = TcpStream::connect(place).unwrap();
     write_message(&mut node, "POST / HTTP/1.1\r\nhost: node", request).unwrap();
     read_message(&mut BufReader::new(node)).unwrap()
@@ -124,11 +124,16 @@ fn read_message(from: &mut BufReader<TcpStream>) -> Option<Value> {
     serde_json::from_reader(from.take(len.parse().ok()?)).ok()
 }
 
-pub fn deploy(folder: &Path, url: &str) -> Ran {
+pub fn deployment(folder: &Path, url: &str) -> Command {
     std::fs::write(folder.join("key.txt"), format!("{OPERATOR_KEY}\r\n")).unwrap();
     let mut deploy = ghostor();
     deploy.args(["ledger", "deploy", "--rpc", url, "--key"]).arg(folder.join("key.txt"));
-    Ran::of(deploy.arg("--data").arg(folder.join("data")), b"")
+    deploy.arg("--data").arg(folder.join("data"));
+    deploy
+}
+
+pub fn deploy(folder: &Path, url: &str) -> Ran {
+    Ran::of(&mut deployment(folder, url), b"")
 }
 
 pub fn cluster_on(url: &str, settings: &str) -> Cluster {

@@ -112,7 +112,7 @@ impl Fleet {
             config =
                 config.replace(&format!("10.0.0.{number}:7400"), &address.endpoint.to_string());
         }
-        let config = config.replace("listen 7400", &format!("listen {place}"));
+        let config = config.replace("listen 443", &format!("listen {place}"));
         let file = self.cluster.path("nginx.conf");
         std::fs::write(&file, config.replace("proxy_timeout 60s", "proxy_timeout 2s")).unwrap();
         let mut nginx = Command::new("nginx");

@@ -1,5 +1,7 @@
 //! Over the private Tor network of `tests/services/tor-network.sh`, which says what is where.
 
+mod detours;
+
 use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -10,6 +12,7 @@ use std::sync::{Arc, Mutex};
 use ghostor_sdk::{InitOptions, Linkability, User};
 use memchr::memmem::find;
 
+use super::chain::node::{Anvil, deployment};
 use crate::support::process::{Cluster, Person, Ran, Running, ghostor, text};
 use crate::support::tap::{listen_at, relay};
 use crate::support::{eventually, files_under, noise};
@@ -109,6 +112,11 @@ fn a_proxy_or_a_bridge_reaches_a_server_behind_a_stand_alone_tor() {
     let cluster = Cluster::at("127.0.0.1:7500", Some("127.0.0.1:7501"), &settings);
     let alice = share_revoke_and_verify(&cluster, &["--socks", SOCKS]);
     assert!(!alice.home.join("tor").exists());
+    alice.repoint(SOCKS, "127.0.0.1:9052");
+    alice.run(&["get", "scan"]).fails_with("takes no login");
+    alice.repoint("127.0.0.1:9052", "127.0.0.1:9053");
+    alice.repoint(&host, NOBODYS_ONION);
+    alice.run(&["get", "scan"]).fails_with("The onion service is not running");
 
     // These know no relay to start from, so the bridge is their only way in.
     let config = std::fs::read_to_string(network("arti.toml")).unwrap();
@@ -120,6 +128,25 @@ fn a_proxy_or_a_bridge_reaches_a_server_behind_a_stand_alone_tor() {
         censored.put("note", kind);
         assert_eq!(censored.ok(&["get", "note"]), kind);
     }
+}
+
+#[test]
+#[ignore = "needs Tor"]
+fn a_contract_is_deployed_and_looked_at_through_an_exit() {
+    let (node, folder) = (Anvil::start(), tempfile::tempdir().unwrap());
+    let place = node.place.clone();
+    let front = listen_at("198.51.100.1:0", move |client| {
+        relay(client, TcpStream::connect(&place).unwrap());
+    });
+    let (mut deploy, mut status) =
+        (deployment(folder.path(), &format!("http://{front}")), ghostor());
+    status.args(["ledger", "status", "--data"]).arg(folder.path().join("data"));
+    for command in [deploy.arg("--tor"), &mut status] {
+        let ran =
+            Ran::of(command.env("GHOSTOR_SERVER_TOR_CONFIG", network("arti.toml")), b"").exits(0);
+        assert!(!ran.stderr.contains("without Tor"), "{}", ran.stderr);
+    }
+    assert!(!files_under(&folder.path().join("data/tor/cache")).is_empty());
 }
 
 /// The circuits that connections come over, as the service's own `tor` numbers them.
@@ -199,6 +226,8 @@ async fn each_call_has_a_circuit_and_a_pseudonym_has_one() {
         let user = User::open(join(&cluster, name, flags).home).await.unwrap();
         user.put("chart", "0").await.unwrap();
         all.extend(circuits.take());
+        let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+        let tasks_before = tasks();
         for call in 0..calls {
             match call % 2 {
                 0 => drop(user.put("chart", call.to_string()).await.unwrap()),
@@ -213,6 +242,9 @@ async fn each_call_has_a_circuit_and_a_pseudonym_has_one() {
         if flags.is_empty() {
             // Had they lived on, they would all end with this process, and so be linked.
             eventually(|| !is_any_open(&all));
+            // A task that outlived its call would hold the call's descriptor. Spare circuits have some.
+            println!("{tasks_before} tasks before {calls} calls, and {} after", tasks());
+            assert!(tasks() < tasks_before + calls / 2);
         }
 
         let named = |name: &str| Linkability::Pseudonym(name.into());
