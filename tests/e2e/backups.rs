@@ -112,7 +112,7 @@ fn an_old_backup_serves_only_to_carry_data_away() {
         "--data",
     ]);
     let _server = Running::start(run.arg(cluster.path("data")), &cluster.path("data.log")).unwrap();
-    alice.run(&["get", "chart"]).is_contradicted();
+    alice.run(&["get", "chart"]).contradicted();
     assert_eq!(alice.ok(&["get", "chart", "--salvage"]), "saved");
     alice.pipe(&["put", "chart", "-", "--salvage"], b"x").fails_with("serves reads only");
     cluster.close_epoch_of("data").fails_with("closes no epochs");

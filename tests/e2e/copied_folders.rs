@@ -69,8 +69,8 @@ fn a_rollback_fails_the_next_call_at_once() {
     cluster.put_back("copy");
     cluster.restart();
 
-    assert!(alice.run(&["get", "chart"]).is_contradicted().stdout.is_empty());
-    assert!(alice.run(&["get", "fresh"]).is_contradicted().stderr.contains("denied an object"));
+    assert!(alice.run(&["get", "chart"]).contradicted().stdout.is_empty());
+    assert!(alice.run(&["get", "fresh"]).contradicted().stderr.contains("denied an object"));
     // Two receipts for one entry need no checkpoint.
     assert_eq!(proven(&cluster, &alice), "fork");
 }

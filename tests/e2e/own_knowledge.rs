@@ -27,7 +27,7 @@ fn a_rollback_is_noticed_however_far_others_have_read_on() {
 
         // Each try makes the false history longer.
         for _ in 0..4 {
-            assert!(alice.run(&["get", "chart"]).is_contradicted().stdout.is_empty());
+            assert!(alice.run(&["get", "chart"]).contradicted().stdout.is_empty());
         }
         assert_eq!(alice.json(&["migrate", &new.address.to_string()])["moved"][0]["stale"], true);
     }

@@ -77,7 +77,7 @@ impl Ran {
     }
 
     #[track_caller]
-    pub fn is_contradicted(self) -> Self {
+    pub fn contradicted(self) -> Self {
         assert!(self.stderr.contains("contradicts itself"), "{}", self.stderr);
         self.exits(3)
     }

@@ -57,7 +57,7 @@ fn honest_epochs_verify_once_they_are_final_and_a_rollback_is_proven() {
     let (real, stale) = (cluster.address.endpoint.to_string(), twin.1.endpoint.to_string());
     let stranger = cluster.person("stranger");
     stranger.repoint(&real, &stale);
-    stranger.run(&["get", "chart"]).is_contradicted();
+    stranger.run(&["get", "chart"]).contradicted();
     // Even what is not final shows an old copy for what it is.
     let refusal = cluster.admin("check", "before-the-checkpoint", &["--listen", "127.0.0.1:0"]);
     refusal.fails_with("did not make");
