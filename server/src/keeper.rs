@@ -5,15 +5,13 @@
 //! its own clock, begins the next term. Every transaction of a keeper's checks the term, so one that
 //! was only frozen finds all its writes refused. No clock can make this unsafe, only slow.
 
-use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Mutex, watch};
 
-use crate::node::Node;
-use crate::problems::log_seldom;
-use crate::store::rows::Keeper;
-use crate::store::{StoreError, Transaction, keys};
+use crate::error::StoreError;
+use crate::records::rows::Keeper;
+use crate::records::{Store, Transaction, keys};
 
 const BEATS_PER_TAKEOVER: u32 = 10;
 
@@ -36,17 +34,25 @@ impl Term {
     }
 }
 
-pub struct Keeping {
+/// This process's part in choosing the keeper.
+pub struct Election {
+    takeover: Duration,
     /// This process's, as far as it knows.
     term: watch::Sender<Option<Term>>,
     /// The last beat that was seen, and when it was first.
     last_seen: Mutex<Option<(Keeper, Instant)>>,
+    store: Store,
 }
 
-impl Keeping {
-    pub fn new(is_shared: bool) -> Self {
-        let term = watch::Sender::new((!is_shared).then_some(Term::Sole));
-        Self { term, last_seen: Mutex::default() }
+impl Election {
+    /// `takeover` is how long a keeper may be silent.
+    pub fn new(store: Store, takeover: Duration) -> Self {
+        let term = watch::Sender::new((!store.is_shared()).then_some(Term::Sole));
+        Self { takeover, term, last_seen: Mutex::default(), store }
+    }
+
+    pub fn time_between_beats(&self) -> Duration {
+        self.takeover / BEATS_PER_TAKEOVER
     }
 
     pub fn term(&self) -> Option<Term> {
@@ -56,14 +62,30 @@ impl Keeping {
     pub fn watch(&self) -> watch::Receiver<Option<Term>> {
         self.term.subscribe()
     }
-}
 
-impl Node {
+    /// Starts `chore` with each term of this process's, and drops it when that ends.
+    pub async fn in_each_term<F: Future>(&self, chore: impl Fn(Term) -> F) {
+        let mut terms = self.watch();
+        loop {
+            let term = *terms.borrow_and_update();
+            let work = async {
+                if let Some(term) = term {
+                    chore(term).await;
+                }
+                std::future::pending().await
+            };
+            tokio::select! {
+                () = work => {}
+                _ = terms.changed() => {}
+            }
+        }
+    }
+
     /// Goes on as the keeper, or takes over if there is none.
     pub async fn beat(&self) -> Result<(), StoreError> {
-        let mut last_seen = self.keeping.last_seen.lock().await;
-        let stalled = last_seen.filter(|(_, since)| since.elapsed() >= self.settings.takeover);
-        let (mine, stalled) = (self.keeping.term(), stalled.map(|(keeper, _)| keeper));
+        let mut last_seen = self.last_seen.lock().await;
+        let stalled = last_seen.filter(|(_, since)| since.elapsed() >= self.takeover);
+        let (mine, stalled) = (self.term(), stalled.map(|(keeper, _)| keeper));
         let beat = move |txn: &mut Transaction| {
             let keeper = txn.get(&keys::keeper())?.unwrap_or_default();
             let next = if keeper.beat == 0 || (Some(keeper) == stalled && mine.is_none()) {
@@ -85,8 +107,8 @@ impl Node {
     }
 
     /// Lets another process take over at once.
-    pub(crate) async fn resign(&self) {
-        let Some(term @ Term::Numbered(number)) = self.keeping.term() else { return };
+    pub async fn resign(&self) {
+        let Some(term @ Term::Numbered(number)) = self.term() else { return };
         let resign = move |txn: &mut Transaction| {
             term.require(txn).map(|()| txn.put(keys::keeper(), &Keeper { term: number, beat: 0 }))
         };
@@ -96,38 +118,9 @@ impl Node {
     }
 
     fn note_term(&self, term: Option<Term>) {
-        if self.keeping.term.send_if_modified(|known| std::mem::replace(known, term) != term) {
+        if self.term.send_if_modified(|known| std::mem::replace(known, term) != term) {
             let role = if term.is_some() { "now" } else { "no longer" };
             tracing::info!("this process is {role} the keeper, which checkpoints and collects");
-        }
-    }
-}
-
-/// It also keeps this process abreast of the epochs that others end and seal.
-pub async fn keep_beating(node: Arc<Node>) {
-    while node.epochs.require_in_step().is_ok() {
-        if let (Err(error), _) | (_, Err(error)) = tokio::join!(node.beat(), node.kept_epochs()) {
-            log_seldom(format_args!("signing nothing for now: {error}"));
-        }
-        tokio::time::sleep(node.settings.takeover / BEATS_PER_TAKEOVER).await;
-    }
-    node.resign().await;
-}
-
-/// Starts `chore` with each term of this process's, and drops it when that ends.
-pub async fn in_each_term<F: Future>(node: Arc<Node>, chore: impl Fn(Arc<Node>, Term) -> F) {
-    let mut terms = node.keeping.watch();
-    loop {
-        let term = *terms.borrow_and_update();
-        let work = async {
-            if let Some(term) = term {
-                chore(node.clone(), term).await;
-            }
-            std::future::pending().await
-        };
-        tokio::select! {
-            () = work => {}
-            _ = terms.changed() => {}
         }
     }
 }

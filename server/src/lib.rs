@@ -11,58 +11,62 @@
 //! # Ok(()) }
 //! ```
 
-mod admin;
-mod admission;
-mod blobs;
-mod deployment;
-mod disk;
-mod epochs;
-mod error;
-mod folder;
-mod history;
-mod http;
-mod identity;
-mod issuing;
-mod keeper;
-mod monitor;
-mod node;
-mod objects;
-mod onion;
-mod problems;
-mod room;
-mod route;
+// From the top down. A module uses only those in the groups below its own, and a test keeps it so.
+
 mod server;
-mod settings;
-mod storage;
-mod store;
-mod tokens;
+
+mod assembly;
+
+mod admin;
+mod api;
+
+mod health;
+
 mod upkeep;
 
+mod objects;
+
+mod epochs;
+mod tokens;
+
+mod backends;
+mod keeper;
+
+mod gate;
+
+mod records;
+
+mod blobs;
+mod config;
+
+mod error;
+
+mod clock;
+
 pub use admin::{
-    Damage, Survey, backup, check, close_epoch, collect_payments, end_membership, enrol, members,
-    mint_voucher, restore, scrub, status,
+    Damage, Survey, backup, check, close_epoch, collect_payments, copy, end_membership, enrol,
+    members, mint_voucher, restore, scrub, status,
 };
 #[cfg(feature = "evm")]
-pub use deployment::deploy_ledger;
+pub use backends::deploy_ledger;
+pub use config::{LogFormat, PaymentKind, Retention, Settings, StoreUrl};
 pub use error::Error;
-pub use issuing::Member;
-pub use monitor::Status;
+pub use health::Status;
 pub use server::Server;
-pub use settings::{LogFormat, PaymentKind, Retention, Settings};
-pub use storage::{StoreUrl, copy};
+pub use tokens::Member;
 
 /// The seams for other back ends and for tests. Not a stable interface.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::assembly::Assembly;
+    pub use crate::backends::{Parts, ledger_of};
     pub use crate::blobs::{BlobId, Blobs, FileBlobs, connect as connect_blobs};
-    pub use crate::disk::Disk;
-    pub use crate::folder::{ledger_of, read_identity};
-    pub use crate::http::router;
-    pub use crate::identity::Identity;
-    pub use crate::node::{Node, Parts};
-    pub use crate::settings::Engine;
-    pub use crate::store::{
-        Batch, Key, Records, Row, Store, StoreError, Transaction, connect as connect_records, keys,
+    pub use crate::config::data_dir::read_identity;
+    pub use crate::config::{Engine, Identity};
+    pub use crate::error::StoreError;
+    pub use crate::gate::Disk;
+    pub use crate::records::{
+        Batch, Key, Records, Row, Store, Transaction, connect as connect_records, keys,
         open as open_records, rows, shared,
     };
 }

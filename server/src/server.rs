@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ghostor_io::files;
 use ghostor_io::serve::{self, Door, Service};
@@ -10,10 +11,14 @@ use ghostor_proto::{Address, Endpoint, Epoch};
 use rustix::process::{Resource, getrlimit};
 use tokio::task::JoinSet;
 
-use crate::folder::{self, Folder};
-use crate::keeper::{in_each_term, keep_beating};
-use crate::node::Node;
-use crate::{Error, Settings, admin, epochs, http, monitor, onion, route, upkeep};
+use crate::admin::Socket;
+use crate::api::{self, onion};
+use crate::assembly::Assembly;
+use crate::backends::{self, Opened, route};
+use crate::config::Settings;
+use crate::config::data_dir::{ADDRESS_FILE, LEDGER_URL_FILE};
+use crate::error::Error;
+use crate::health::Health;
 
 /// File descriptors that connections must leave to the records and the content.
 const FILES_FOR_STORAGE: u64 = 512;
@@ -23,7 +28,7 @@ const PORTS_OPEN_AT_EXITS: [u16; 6] = [80, 443, 8000, 8080, 8443, 8888];
 
 /// A running server.
 pub struct Server {
-    node: Arc<Node>,
+    assembly: Assembly,
     address: Address,
     services: Vec<Service>,
     chores: JoinSet<()>,
@@ -34,30 +39,39 @@ impl Server {
     /// Serves from `data`, setting it up on first use. Once ready, writes `data/address`.
     pub async fn start(data: &Path, settings: Settings) -> Result<Self, Error> {
         settings.validate()?;
-        let Folder { parts, hosted_ledger, tor, lock } = folder::open(data, settings).await?;
+        let Opened { parts, hosted_ledger, tor, lock } = backends::open(data, settings).await?;
         route::remember(data, &parts.settings)?;
         // Scripts wait for this file, so one left by a crash must not tell them "ready".
-        let address_file = data.join("address");
+        let address_file = data.join(ADDRESS_FILE);
         files::remove(&address_file)?;
-        let node = Node::open(parts).await?;
-        let settings = &node.settings;
+        let (identity, settings) = (parts.identity.clone(), &parts.settings.clone());
+        let assembly = Assembly::open(parts).await?;
         if let Some(url) = &settings.ledger {
-            files::ensure_line(&data.join(folder::LEDGER_URL_FILE), url)?;
+            files::ensure_line(&data.join(LEDGER_URL_FILE), url)?;
         }
-        let mut router = http::router(node.clone()).merge(monitor::health_router(node.clone()));
+        let mut router = assembly.router().merge(api::health_router(assembly.health.clone()));
         if let Some(ledger) = hosted_ledger {
             tracing::warn!("this server hosts its own ledger, which gives no independent check");
-            router = router.merge(http::kept_current(ledger.read_only_router(), node.clone()));
+            let routes = ledger.read_only_router();
+            router = router.merge(match assembly.store.is_shared() && !settings.salvage {
+                true => api::kept_current(routes, assembly.epochs.publisher.clone()),
+                false => routes,
+            });
         }
 
-        let (listener, mut door) = (serve::bind(&settings.listen).await?, door(&node));
-        let mut services = Vec::from_iter(serve_metrics(&node).await?);
+        let listener = serve::bind(&settings.listen).await?;
+        let mut door = Door {
+            key: Some(identity.signing.clone()),
+            gauge: assembly.store.callers(),
+            ..door(settings)
+        };
+        let mut services = Vec::from_iter(serve_metrics(settings, &assembly.health).await?);
         let mut advertised = settings.advertise.clone();
         if settings.onion {
             let (endpoint, visitors) = onion::publish(&tor).await?;
             (advertised, door.visitors) = (Some(endpoint), visitors);
         }
-        let chores = start_chores(&node, data)?;
+        let chores = start_chores(&assembly, settings, data)?;
         let service = Service::behind(door, listener, router)?;
         let endpoint = advertised.unwrap_or_else(|| service.endpoint());
         services.push(service);
@@ -66,11 +80,11 @@ impl Server {
         }
         warn_of_unreachable_addresses(settings, &endpoint);
 
-        let address = Address { endpoint, server: node.id() };
+        let address = Address { endpoint, server: identity.public.id() };
         files::write(&address_file, format!("{address}\n").as_bytes())?;
-        node.monitor.address.get_or_init(|| address.to_string());
+        assembly.health.address.get_or_init(|| address.to_string());
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
-        Ok(Self { node, address, services, chores, _lock: lock })
+        Ok(Self { assembly, address, services, chores, _lock: lock })
     }
 
     /// The address that users pass to `ghostor init`.
@@ -80,60 +94,68 @@ impl Server {
 
     /// Checkpoints the open epoch now, and returns it once the ledger has it.
     pub async fn close_epoch(&self) -> Result<Epoch, Error> {
-        self.node.close_epoch().await
+        self.assembly.epochs.close_epoch().await
     }
 
     /// Finishes the requests under way and releases the folder. The epoch stays open.
     pub async fn stop(mut self) {
         futures_util::future::join_all(self.services.into_iter().map(Service::stop)).await;
         self.chores.shutdown().await;
-        self.node.resign().await;
-        self.node.close().await;
+        self.assembly.epochs.election.resign().await;
+        self.assembly.close().await;
     }
 }
 
-fn door(node: &Node) -> Door {
-    let wanted = node.settings.max_connections;
+fn door(settings: &Settings) -> Door {
+    let wanted = settings.max_connections;
     let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     let possible = files.saturating_sub(FILES_FOR_STORAGE).max(FEWEST_CONNECTIONS);
     if possible < wanted {
         tracing::warn!("the limit on open files leaves room for only {possible} connections");
     }
     Door {
-        key: Some(node.identity.signing.clone()),
-        allow_plaintext: node.settings.allow_plaintext,
+        allow_plaintext: settings.allow_plaintext,
         max_connections: wanted.min(possible) as usize,
-        gauge: node.store.callers(),
         ..Door::default()
     }
 }
 
-async fn serve_metrics(node: &Arc<Node>) -> Result<Option<Service>, Error> {
-    let Some(listen) = &node.settings.metrics else { return Ok(None) };
-    let service =
-        Service::start(serve::bind(listen).await?, monitor::metrics_router(node.clone()))?;
+async fn serve_metrics(
+    settings: &Settings,
+    health: &Arc<Health>,
+) -> Result<Option<Service>, Error> {
+    let Some(listen) = &settings.metrics else { return Ok(None) };
+    let service = Service::start(serve::bind(listen).await?, api::metrics_router(health.clone()))?;
     tracing::info!("metrics are at http://{}/metrics", service.endpoint());
     Ok(Some(service))
 }
 
-fn start_chores(node: &Arc<Node>, data: &Path) -> Result<JoinSet<()>, Error> {
+fn start_chores(
+    assembly: &Assembly,
+    settings: &Settings,
+    data: &Path,
+) -> Result<JoinSet<()>, Error> {
     let mut chores = JoinSet::new();
-    chores.spawn(admin::Socket::bind(data)?.serve(node.clone()));
-    if !node.settings.salvage {
-        let blobs = node.blobs.clone();
-        chores.spawn(async move {
-            if let Err(error) = blobs.try_writing(std::time::Duration::ZERO).await {
-                tracing::error!("{error}");
-            }
-        });
-        if node.store.is_shared() {
-            chores.spawn(keep_beating(node.clone()));
-        }
-        chores.spawn(in_each_term(node.clone(), epochs::close_on_time));
-        chores.spawn(epochs::keep_publishing(node.clone()));
-        chores.spawn(in_each_term(node.clone(), upkeep::keep_collecting));
-        chores.spawn(in_each_term(node.clone(), upkeep::keep_sweeping));
+    chores.spawn(assembly.desk(data).serve(Socket::bind(data)?));
+    if settings.salvage {
+        return Ok(chores);
     }
+    let (publisher, upkeep) = (assembly.epochs.publisher.clone(), assembly.upkeep.clone());
+    let (epochs, blobs) = (assembly.epochs.clone(), assembly.health.blobs.clone());
+    if assembly.store.is_shared() {
+        let epochs = epochs.clone();
+        chores.spawn(async move { epochs.keep_beating().await });
+    }
+    chores.spawn(
+        async move { epochs.election.in_each_term(|term| epochs.close_on_time(term)).await },
+    );
+    chores.spawn(async move { publisher.keep_publishing().await });
+    chores.spawn(async move { upkeep.keep_up().await });
+    chores.spawn(async move {
+        if let Err(error) = blobs.try_writing(Duration::ZERO).await {
+            tracing::error!("{error}");
+        }
+    });
     Ok(chores)
 }
 

@@ -324,7 +324,7 @@ async fn an_idle_upload_gives_way_to_one_that_needs_its_room() {
     account.uploads[0].touched_at -= 3 * 60 * 1000;
     records.set(key, &account);
     assert_eq!(scene.hand.call(&newcomer, &part).await.unwrap().parts, 1);
-    scene.rig.backend().node.collect_garbage().await.unwrap();
+    scene.rig.backend().server.upkeep.collect_garbage().await.unwrap();
     assert_eq!(scene.rig.blobs.count(), 1);
 }
 

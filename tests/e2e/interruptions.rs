@@ -396,7 +396,7 @@ async fn replaced_content_and_abandoned_uploads_are_collected() {
     let rig = Rig::with(settings, true).await;
     let (alice, content) = (rig.user(0).await, noise(LARGE));
     let blobs_left = async || {
-        rig.backend().node.collect_garbage().await.unwrap();
+        rig.backend().server.upkeep.collect_garbage().await.unwrap();
         rig.blobs.count()
     };
     break_upload(&rig, &content).await;
@@ -404,7 +404,7 @@ async fn replaced_content_and_abandoned_uploads_are_collected() {
 
     // The server loses the upload once more in mid-call, and the client starts over by itself.
     once(&rig, is_second_part, async |exchange| {
-        exchange.rig.backend().node.collect_garbage().await.unwrap();
+        exchange.rig.backend().server.upkeep.collect_garbage().await.unwrap();
         exchange.forward().await
     });
     alice.put("chart", &content).await.unwrap();
@@ -425,7 +425,7 @@ async fn overwrites_cannot_fill_the_disk_during_their_grace_period() {
     for _ in 0..12 {
         alice.put("chart", &content).await.unwrap();
     }
-    rig.backend().node.collect_garbage().await.unwrap();
+    rig.backend().server.upkeep.collect_garbage().await.unwrap();
     // The current one, and four times the 8 MiB that its token is worth.
     assert_eq!(rig.blobs.count(), 1 + 8);
     assert_holds(&alice, &content).await;

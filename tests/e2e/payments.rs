@@ -182,7 +182,7 @@ async fn an_order_that_breaks_off_anywhere_is_finished_by_the_same_call() {
     rig.user(0).await;
     let (user, mut balance) = (rig.impatient(0).await, 0);
     for (broken, reaches_the_server) in [(0, false), (0, true), (1, false), (2, true)] {
-        let voucher = rig.backend().node.mint_voucher(40).await.unwrap();
+        let voucher = rig.backend().server.tills.vouchers.mint(40).await.unwrap();
         let calls = Arc::new(AtomicUsize::new(0));
         rig.intercept(move |exchange| {
             let is_broken = calls.fetch_add(1, SeqCst) == broken + 1;
@@ -213,7 +213,7 @@ async fn an_order_that_breaks_off_anywhere_is_finished_by_the_same_call() {
 async fn signatures_under_another_key_are_refused_and_the_order_stays() {
     let rig = Rig::start().await;
     let (user, tag) = (rig.user(0).await, Arc::new(TokenIssuer::generate().unwrap()));
-    let voucher = rig.backend().node.mint_voucher(16).await.unwrap();
+    let voucher = rig.backend().server.tills.vouchers.mint(16).await.unwrap();
     rig.lie(move |exchange| {
         // Cut down, to be under the other modulus.
         let mut blinded = exchange.call::<IssueTokens>().unwrap().blinded;
@@ -231,7 +231,7 @@ async fn signatures_under_another_key_are_refused_and_the_order_stays() {
 async fn nothing_seen_or_stored_at_issuing_appears_at_spending() {
     const WINDOW: usize = 12;
     let rig = Rig::start().await;
-    let (traffic, node) = (Arc::new(Mutex::new(Vec::new())), rig.backend().node);
+    let (traffic, tills) = (Arc::new(Mutex::new(Vec::new())), rig.backend().server.tills);
     let (bystander, user, sink) = (rig.user(1).await, rig.user(0).await, traffic.clone());
     rig.intercept(move |exchange| {
         let sink = sink.clone();
@@ -255,12 +255,13 @@ async fn nothing_seen_or_stored_at_issuing_appears_at_spending() {
     };
 
     // What every user's calls have in common, such as the server's id and its challenges.
-    bystander.redeem_voucher(&node.mint_voucher(1).await.unwrap()).await.unwrap();
+    bystander.redeem_voucher(&tills.vouchers.mint(1).await.unwrap()).await.unwrap();
     bystander.put("other", "x").await.unwrap();
     let common = news();
-    let voucher = node.mint_voucher(2).await.unwrap();
+    let voucher = tills.vouchers.mint(2).await.unwrap();
     user.redeem_voucher(&voucher).await.unwrap();
-    let membership = node.enrol("alice", 2, std::time::Duration::from_secs(3600)).await.unwrap();
+    let membership =
+        tills.allowances.enrol("alice", 2, std::time::Duration::from_secs(3600)).await.unwrap();
     user.draw_tokens(2, &membership).await.unwrap();
     user.fetch_tokens(16).await.unwrap();
     let issuing = news();

@@ -28,7 +28,7 @@ async fn pruning_rig() -> (Arc<Rig>, User) {
 
 async fn close_and_prune(rig: &Rig) -> Epoch {
     let closed = rig.close_epoch().await;
-    rig.backend().node.collect_garbage().await.unwrap();
+    rig.backend().server.upkeep.collect_garbage().await.unwrap();
     closed
 }
 

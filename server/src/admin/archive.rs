@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use zeroize::Zeroizing;
 
 use crate::blobs::BlobId;
-use crate::store::Batch;
+use crate::records::Batch;
 
 /// Above a blob, and above a batch that ends with the largest row.
 const MAX_FRAME_BYTES: u32 = 8 << 20;

@@ -8,17 +8,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
 use std::path::Path;
-use std::sync::Arc;
 
 use ghostor_io::files;
 
+use super::Damage;
 use super::archive::Piece;
-use super::{Damage, Outbox, Reply, wait};
+use super::inspector::{Inspector, wait};
+use super::messages::{Outbox, Reply};
 use crate::blobs::BlobId;
-use crate::node::Node;
-use crate::store::shared::SharedRecords;
-use crate::store::{Batch, Changes, Records, Row, StoreError, keys, rows};
-use crate::{Error, folder};
+use crate::config::data_dir;
+use crate::error::{Error, StoreError};
+use crate::records::shared::SharedRecords;
+use crate::records::{Batch, Changes, Records, Row, Store, keys, rows};
 
 const ROWS_PER_SCAN: usize = 64;
 const BATCH_BYTES: usize = 1 << 20;
@@ -26,19 +27,19 @@ const BATCH_BYTES: usize = 1 << 20;
 const LAST_ROWS: usize = 256;
 const MAX_CATCH_UPS: usize = 1000;
 
-pub fn run(node: &Arc<Node>, data: &Path, outbox: &Outbox) -> Result<(), Error> {
+pub fn run(server: &Inspector, data: &Path, outbox: &Outbox) -> Result<(), Error> {
     // A hosted ledger goes first. Copied later, it could be ahead of the records.
-    for path in folder::small_files(data)? {
+    for path in data_dir::small_files(data)? {
         let bytes = files::read_small(&data.join(&path))?.to_vec();
         outbox.send(Reply::Piece(Piece::File(path, bytes)))?;
     }
     let mut copy = Copy { outbox, batch: Batch::new(), batch_bytes: 0, blobs: BTreeMap::new() };
-    match node.store.records().shared() {
+    match server.store.records().shared() {
         Some(shared) => copy.snapshot(shared)?,
-        None => copy.all_rows(node)?,
+        None => copy.all_rows(&server.store)?,
     }
     for (blob, len) in copy.blobs {
-        match wait(node.blobs.read(blob, 0..len)) {
+        match wait(server.blobs.read(blob, 0..len)) {
             Ok(bytes) => outbox.send(Reply::Piece(Piece::Blob(blob, bytes.into())))?,
             Err(away) if away.kind() == ErrorKind::NotConnected => return Err(away.into()),
             Err(error) => {
@@ -74,10 +75,10 @@ impl Copy<'_> {
         self.outbox.send(Reply::Progress { objects, bytes: 0 })
     }
 
-    fn all_rows(&mut self, node: &Arc<Node>) -> Result<(), Error> {
-        let (records, changes) = (node.store.records(), node.store.changes());
+    fn all_rows(&mut self, store: &Store) -> Result<(), Error> {
+        let (records, changes) = (store.records(), store.changes());
         // A commit that began before the watch did is over after this.
-        wait(node.calendar())?;
+        wait(store.calendar())?;
         let mut rest = keys::everything();
         while let page @ [.., (last, _)] = &records.scan(rest.clone(), ROWS_PER_SCAN)?[..] {
             rest.start = keys::after(last);
@@ -85,9 +86,8 @@ impl Copy<'_> {
             self.again(records, changes.take()?)?;
         }
         for _ in 0..MAX_CATCH_UPS {
-            let (changes, for_job) = (changes.clone(), node.clone());
-            match wait(node.store.transact(move |_| last_rows(for_job.store.records(), &changes)))?
-            {
+            let (changes, for_job) = (changes.clone(), store.clone());
+            match wait(store.transact(move |_| last_rows(for_job.records(), &changes)))? {
                 Ok(last) => {
                     last.into_iter().try_for_each(|(key, value)| self.row(key, value))?;
                     return self.flush();

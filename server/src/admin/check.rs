@@ -5,13 +5,16 @@ use std::path::Path;
 use std::time::Duration;
 
 use ghostor_io::{EmbeddedTor, files, serve};
+use ghostor_ledger::Ledger;
+use ghostor_proto::Epoch;
 
-use crate::deployment::ACCOUNT_FILE;
-use crate::disk::Disk;
-use crate::folder::{self, KEY_FILE};
-use crate::node::Node;
-use crate::storage::{PLACEMENT_FILE, Site};
-use crate::{Error, PaymentKind, Settings};
+use super::Inspector;
+use crate::backends::{self, Site};
+use crate::config::data_dir::{ACCOUNT_FILE, KEY_FILE, PLACEMENT_FILE};
+use crate::config::{PaymentKind, Settings};
+use crate::epochs::first_unpublished;
+use crate::error::Error;
+use crate::gate::Disk;
 
 /// Fails with whatever would stop a server with these settings in `data`, or would expose its keys.
 /// Otherwise returns what it has found, a sentence each. It signs and publishes nothing, and
@@ -23,7 +26,7 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
     if Disk::of(data, settings.min_free_bytes).require_room(0).is_err() {
         return Err(files::invalid(data, "the disk is full").into());
     }
-    let is_set_up = folder::inspect(data, &settings)?;
+    let is_set_up = backends::inspect(data, &settings)?;
     if is_set_up {
         for key_file in [KEY_FILE, ACCOUNT_FILE, PLACEMENT_FILE].map(|name| data.join(name)) {
             if key_file.metadata().is_ok_and(|status| status.permissions().mode() & 0o077 != 0) {
@@ -47,25 +50,24 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
     }
     if !is_set_up {
         if settings.payments.contains(&PaymentKind::Chain) {
-            let (_, ledger) = folder::ledger_of(data, settings.clone())?;
-            folder::require_collectable(&*ledger, &settings).await?;
+            let (_, ledger) = backends::ledger_of(data, settings.clone())?;
+            backends::require_collectable(&*ledger, &settings).await?;
         }
         found.extend(Site::new(data, &settings)?.try_out(&settings).await?);
         found.push("the folder is new, and the first start will set it up".into());
         return Ok(found);
     }
-    let folder = folder::open_to_read(data, settings).await?;
+    let folder = backends::open_to_read(data, settings).await?;
     if !folder.parts.settings.salvage {
         folder.parts.blobs.try_writing(Duration::ZERO).await?;
     }
     found.extend(folder.parts.blobs.warning());
-    let node = Node::as_it_is(folder.parts).await?;
-    let compared = match node.require_no_rollback().await {
-        Ok(()) => node.first_unpublished().await,
-        Err(error) => Err(error.into()),
-    };
-    let (sealed, ledger) = (node.epochs.sealed(), node.identity.public.descriptor().ledger);
-    node.close().await;
+    let (ledger, publishes_on) =
+        (folder.parts.identity.public.descriptor().ledger, folder.parts.ledger.clone());
+    let stopped = Inspector::of_stopped(folder.parts).await?;
+    let (compared, sealed) =
+        (compare(&stopped, &*publishes_on).await, stopped.history.timeline.sealed());
+    stopped.close().await;
     found.push(format!("the records open, and reach epoch {sealed}"));
     found.push(match compared {
         Ok(_) if ledger.is_hosted() => {
@@ -77,4 +79,10 @@ pub async fn check(data: &Path, settings: Settings) -> Result<Vec<String>, Error
         Err(error) => return Err(error),
     });
     Ok(found)
+}
+
+/// Fails if the records have lost a commit, or lack a checkpoint that the ledger has.
+async fn compare(stopped: &Inspector, ledger: &dyn Ledger) -> Result<Epoch, Error> {
+    stopped.store.require_no_rollback().await?;
+    first_unpublished(&stopped.server, ledger, &stopped.store).await
 }

@@ -1,33 +1,14 @@
 //! The operator's side of paying: vouchers, members and takings. Each needs the server running.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
-use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::payment::{Membership, Voucher};
 
-use super::{Command, Reply, Session, unexpected};
-use crate::Error;
-use crate::issuing::Member;
-use crate::node::Node;
-
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub enum Errand {
-    MintVoucher { tokens: u32 },
-    Enrol { name: String, tokens: u64, period_seconds: u64 },
-    EndMembership { name: String },
-    ListMembers,
-    Collect,
-}
-
-#[derive(BorshSerialize, BorshDeserialize)]
-pub enum Outcome {
-    Voucher(Voucher),
-    Membership(Membership),
-    Member(Member),
-    Collected(u128),
-}
+use super::messages::{Command, Errand, Outcome, Reply};
+use super::session::{Session, unexpected};
+use crate::error::Error;
+use crate::tokens::Member;
 
 /// Has the server that runs in `data` make a voucher. It keeps no copy of the code.
 pub async fn mint_voucher(data: &Path, tokens: u32) -> Result<Voucher, Error> {
@@ -81,17 +62,4 @@ async fn ask(data: &Path, errand: Errand) -> Result<Vec<Outcome>, Error> {
         outcomes.push(outcome);
     }
     Ok(outcomes)
-}
-
-pub async fn run(errand: Errand, node: &Arc<Node>) -> Result<Vec<Outcome>, Error> {
-    Ok(match errand {
-        Errand::MintVoucher { tokens } => vec![Outcome::Voucher(node.mint_voucher(tokens).await?)],
-        Errand::Enrol { name, tokens, period_seconds } => {
-            let period = Duration::from_secs(period_seconds);
-            vec![Outcome::Membership(node.enrol(&name, tokens, period).await?)]
-        }
-        Errand::EndMembership { name } => node.end_membership(&name).await.map(|()| Vec::new())?,
-        Errand::ListMembers => node.members().await?.into_iter().map(Outcome::Member).collect(),
-        Errand::Collect => vec![Outcome::Collected(node.collect_payments().await?)],
-    })
 }

@@ -8,11 +8,10 @@ use tokio::io::AsyncRead;
 use zeroize::Zeroizing;
 
 use super::archive::{Piece, Reader};
-use crate::Error;
 use crate::blobs::{Blobs, FileBlobs};
-use crate::folder::{self, KEY_FILE};
-use crate::storage::{CONTENT, RECORDS};
-use crate::store;
+use crate::config::data_dir::{self, CONTENT, KEY_FILE, RECORDS};
+use crate::error::Error;
+use crate::records;
 
 /// Fills the new or empty folder `data` from a backup. If that fails, the folder is left empty.
 ///
@@ -25,7 +24,7 @@ pub async fn restore(data: &Path, from: impl AsyncRead + Unpin) -> Result<(), Er
     if entries()?.next().is_some() {
         return Err(files::invalid(data, "it is not empty; restore into a new folder").into());
     }
-    let _lock = folder::lock(data)?;
+    let _lock = data_dir::lock(data)?;
     let filled = fill(data, Reader::new(from)).await;
     if filled.is_err() {
         for path in entries()?.map(|entry| entry.path()) {
@@ -40,8 +39,8 @@ async fn fill(data: &Path, mut backup: Reader<impl AsyncRead + Unpin>) -> Result
         Piece::File(path, bytes) if path == KEY_FILE => Zeroizing::new(bytes),
         _ => return Err(unusable(io::Error::other("it does not start with the server's keys"))),
     };
-    let engine = folder::engine_in(&key_file).map_err(unusable)?;
-    let records = store::open(engine, &data.join(RECORDS))?;
+    let engine = data_dir::engine_in(&key_file).map_err(unusable)?;
+    let records = records::open(engine, &data.join(RECORDS))?;
     let blobs = FileBlobs::open(&data.join(CONTENT))?;
     loop {
         match backup.next().await.map_err(unusable)? {

@@ -3,44 +3,22 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::content::ContentId;
 use ghostor_proto::{
     Chain, CheckedHeader, CheckedManifest, Entry, Epoch, Format, Hash, Head, ObjectId, Seq,
 };
 
-use super::{Outbox, Reply, wait};
-use crate::Error;
-use crate::node::Node;
-use crate::store::rows::{Content, Part, StoredHeader, StoredManifest};
-use crate::store::{StoreError, Transaction, keys};
-
-/// Something that is not as the server signed it.
-#[derive(Clone, Debug, serde::Serialize, BorshSerialize, BorshDeserialize)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The object that it concerns, if it is known.
-    pub object_id: Option<String>,
-    /// What is wrong, in plain words.
-    pub problem: String,
-}
-
-impl Damage {
-    pub(crate) fn new(object: Option<ObjectId>, problem: String) -> Self {
-        Self { object_id: object.map(|object| object.to_string()), problem }
-    }
-
-    pub(super) fn in_records(problem: &str) -> Self {
-        Self::new(None, format!("the records: {problem}"))
-    }
-}
+use super::Damage;
+use super::inspector::{Inspector, wait};
+use super::messages::{Outbox, Reply};
+use crate::error::{Error, StoreError};
+use crate::records::rows::{Content, Part, StoredHeader, StoredManifest};
+use crate::records::{Transaction, keys};
 
 struct Scrub<'a> {
-    node: &'a Node,
+    inspector: &'a Inspector,
     outbox: &'a Outbox,
     floor: Epoch,
     sealed: Epoch,
@@ -53,12 +31,12 @@ struct Current {
     live: Option<(Result<StoredManifest, StoreError>, Result<Content, StoreError>)>,
 }
 
-pub fn run(node: &Arc<Node>, _: &Path, outbox: &Outbox) -> Result<(), Error> {
-    for problem in node.store.records().damage()? {
+pub fn run(inspector: &Inspector, outbox: &Outbox) -> Result<(), Error> {
+    for problem in inspector.store.records().damage()? {
         outbox.send(Reply::Damage(Damage::in_records(&problem)))?;
     }
-    let (floor, sealed) = wait(node.kept_epochs())?.into_inner();
-    let scrub = Scrub { node, outbox, floor, sealed };
+    let (floor, sealed) = wait(inspector.history.timeline.kept_epochs())?.into_inner();
+    let scrub = Scrub { inspector, outbox, floor, sealed };
     scrub.checkpoints()?;
     // From three tables, so that an object is not overlooked because one of its rows is lost.
     let (mut after, mut next) = (None, HashMap::new());
@@ -68,7 +46,8 @@ pub fn run(node: &Arc<Node>, _: &Path, outbox: &Outbox) -> Result<(), Error> {
                 .get(&table)
                 .is_none_or(|found: &Option<ObjectId>| found.is_some() && *found == after)
             {
-                let row = node.store.records().scan(keys::objects_after(table, after), 1)?.pop();
+                let row =
+                    inspector.store.records().scan(keys::objects_after(table, after), 1)?.pop();
                 next.insert(table, row.map(|(key, _)| keys::object_at_start(&key)).transpose()?);
             }
         }
@@ -98,8 +77,9 @@ impl Scrub<'_> {
         for epoch in (0..=self.sealed.0).map(Epoch) {
             let expected = previous.take();
             let mut check = || {
-                let sealed = self.node.store.settled(&keys::sealed(epoch))?.context("missing")?;
-                let checkpoint = self.node.identity.public.check(&sealed.checkpoint)?;
+                let sealed =
+                    self.inspector.store.settled(&keys::sealed(epoch))?.context("missing")?;
+                let checkpoint = self.inspector.server.check(&sealed.checkpoint)?;
                 previous = Some(checkpoint.digest());
                 let follows = expected.is_none_or(|hash| hash == checkpoint.previous);
                 ensure!(follows && checkpoint.epoch == epoch, "it does not follow the one before");
@@ -114,7 +94,7 @@ impl Scrub<'_> {
     fn object(&self, object: ObjectId) -> Result<(), Error> {
         self.outbox.send(Reply::Progress { objects: 1, bytes: 0 })?;
         let report = |checked| self.report(Some(object), checked);
-        let current = match wait(self.node.store.look(move |txn| current(txn, object))) {
+        let current = match wait(self.inspector.store.look(move |txn| current(txn, object))) {
             Ok(current) => current,
             Err(error) => return report(Err(error).context("its last entry")),
         };
@@ -143,7 +123,7 @@ impl Scrub<'_> {
 
     /// Replays what is kept of the chain, and proves its head at the end of each epoch.
     fn history(&self, object: ObjectId, tip: Head) -> Result<()> {
-        let (store, server) = (&self.node.store, &self.node.identity.public);
+        let (store, server) = (&self.inspector.store, &self.inspector.server);
         let entry = |seq: Seq| {
             let read = || -> Result<Entry> {
                 let stored = store.settled(&keys::entry(object, seq))?.context("missing")?;
@@ -181,7 +161,7 @@ impl Scrub<'_> {
 
     fn proven_head(&self, object: ObjectId, epoch: Epoch) -> Result<Option<Head>> {
         let prove = || -> Result<_> {
-            let proven = self.node.prove(object, epoch)?;
+            let proven = self.inspector.history.prove(object, epoch)?;
             Ok(proven.proof.verify(proven.checkpoint.claim(), object)?)
         };
         prove().with_context(|| format!("the map of epoch {epoch}"))
@@ -194,7 +174,7 @@ impl Scrub<'_> {
         current: Current,
     ) -> Result<Option<(ContentId, Content)>> {
         let state = current.last.state;
-        let header = CheckedHeader::new(&current.header?.0, self.node.id(), object)?;
+        let header = CheckedHeader::new(&current.header?.0, self.inspector.server.id(), object)?;
         ensure!(*header.summary() == state.header, "its header is not the current one");
         let Some((manifest, content)) = current.live else { return Ok(None) };
         let manifest = CheckedManifest::new(manifest?.0, &header)?;
@@ -203,7 +183,7 @@ impl Scrub<'_> {
     }
 
     fn part(&self, part: &Part) -> Result<()> {
-        let blob = wait(self.node.blobs.read(part.blob, 0..part.blob_len()))?;
+        let blob = wait(self.inspector.blobs.read(part.blob, 0..part.blob_len()))?;
         let (stored_leaves, ciphertext) = blob.split_at(part.offset_of(0));
         let (id, leaves) = ContentId::of_part(ciphertext);
         let leaves_agree = leaves.iter().flat_map(|leaf| &leaf.0).eq(stored_leaves);

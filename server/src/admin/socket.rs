@@ -5,15 +5,10 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use ghostor_io::files;
 use tokio::net::{UnixListener, UnixStream};
-use tokio::task::JoinSet;
-
-use super::answer;
-use crate::node::Node;
 
 const FOLDER: &str = "run";
 const SOCKET: &str = "admin.sock";
@@ -26,7 +21,6 @@ pub async fn connect(data: &Path) -> io::Result<UnixStream> {
 pub struct Socket {
     listener: UnixListener,
     path: PathBuf,
-    data: PathBuf,
 }
 
 impl Socket {
@@ -40,21 +34,13 @@ impl Socket {
             .map_err(files::at(&folder))?;
         files::remove(&path)?;
         let (_folder, short) = short_path(&folder)?;
-        Ok(Self {
-            listener: UnixListener::bind(short).map_err(files::at(&path))?,
-            path,
-            data: data.into(),
-        })
+        Ok(Self { listener: UnixListener::bind(short).map_err(files::at(&path))?, path })
     }
 
-    pub async fn serve(self, node: Arc<Node>) {
-        let mut calls = JoinSet::new();
+    pub async fn accept(&self) -> UnixStream {
         loop {
-            while calls.try_join_next().is_some() {}
             match self.listener.accept().await {
-                Ok((stream, _)) => {
-                    drop(calls.spawn(answer(stream, node.clone(), self.data.clone())))
-                }
+                Ok((stream, _)) => return stream,
                 Err(_) => tokio::time::sleep(Duration::from_millis(200)).await,
             }
         }

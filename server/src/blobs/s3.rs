@@ -20,8 +20,8 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::{BlobId, Blobs, refuses_writes};
-use crate::node::{millis, now};
-use crate::problems::root_cause;
+use crate::clock::{millis, now};
+use crate::error::root_cause;
 
 /// For so long after an answer, the store is taken to be there.
 const TRUSTED_FOR: Duration = Duration::from_secs(1);

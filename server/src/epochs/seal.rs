@@ -6,25 +6,20 @@ use std::sync::Arc;
 
 use ghostor_io::blocking;
 use ghostor_proto::map::{Map, Nodes};
-use ghostor_proto::{Checkpoint, Epoch, Format, Hash, Head, ObjectId};
+use ghostor_proto::{Checkpoint, Epoch, Format, Hash, Head, ObjectId, Policy, ServerId};
+use tokio::sync::Mutex;
 
-use super::raise;
+use super::Timeline;
+use super::map_nodes::StoredNodes;
+use crate::clock::now;
+use crate::config::Identity;
+use crate::error::StoreError;
 use crate::keeper::Term;
-use crate::node::{Node, now};
-use crate::store::rows::{Calendar, MapNode, Sealed, StaleNodes};
-use crate::store::{Key, Store, StoreError, Transaction, keys};
-use crate::upkeep::Shredder;
+use crate::records::rows::{Calendar, MapNode, Sealed, StaleNodes};
+use crate::records::{Key, Shredder, Store, Transaction, keys};
 
 /// Objects mapped in one step, which bounds memory and each step's turn at the store.
 const SLICE: usize = 2000;
-
-pub struct StoredNodes<'a>(pub &'a Store);
-
-impl Nodes for StoredNodes<'_> {
-    fn node(&self, key: &[u8]) -> anyhow::Result<Option<Vec<u8>>> {
-        Ok(self.0.settled(&keys::map_node(key))?.map(|node| node.0))
-    }
-}
 
 /// What mapping some of an epoch's objects has changed.
 struct Slice {
@@ -45,20 +40,51 @@ impl Nodes for WithSlice<'_> {
     }
 }
 
-impl Node {
-    pub(super) async fn seal_ended(self: &Arc<Self>, term: Term) -> Result<(), StoreError> {
-        let _alone = self.epochs.sealing.lock().await;
-        let Calendar { open, sealed, .. } = self.calendar().await?;
+pub struct Sealer {
+    identity: Arc<Identity>,
+    policy: Policy,
+    sealing: Mutex<()>,
+    timeline: Arc<Timeline>,
+    store: Store,
+}
+
+impl Sealer {
+    pub fn new(
+        identity: Arc<Identity>,
+        policy: Policy,
+        timeline: Arc<Timeline>,
+        store: Store,
+    ) -> Self {
+        Self { identity, policy, sealing: Mutex::default(), timeline, store }
+    }
+
+    /// Gives new records the empty epoch 0, and opens epoch 1.
+    pub(super) async fn begin(&self) -> Result<(), StoreError> {
+        let genesis = self.checkpoint(Epoch(0), Hash::ZERO, Map::EMPTY);
+        let begin = move |txn: &mut Transaction| {
+            if txn.get(&keys::calendar())?.is_none() {
+                txn.put(keys::sealed(Epoch(0)), &genesis);
+                let calendar = Calendar { open: Epoch(1), opened_at: now(), sealed: Epoch(0) };
+                txn.put(keys::calendar(), &calendar);
+            }
+            Ok(())
+        };
+        self.store.transact(begin).await
+    }
+
+    pub(super) async fn seal_ended(&self, term: Term) -> Result<(), StoreError> {
+        let _alone = self.sealing.lock().await;
+        let Calendar { open, sealed, .. } = self.store.calendar().await?;
         // A commit that was reported as failed may have been stored all the same.
-        raise(&self.epochs.sealed, sealed);
+        self.timeline.note_sealed(sealed);
         for epoch in (sealed.0 + 1..open.0).map(Epoch) {
             self.seal(epoch, term).await?;
         }
-        Shredder::of_dead_rows(self).delete_all(keys::prepares_before(open)).await
+        Shredder::of_dead_rows(&self.store).delete_all(keys::prepares_before(open)).await
     }
 
-    pub(super) fn checkpoint(&self, epoch: Epoch, previous: Hash, map: Map) -> Sealed {
-        let (server, policy) = (self.id(), self.settings.policy());
+    fn checkpoint(&self, epoch: Epoch, previous: Hash, map: Map) -> Sealed {
+        let (server, policy) = (self.identity.public.id(), self.policy.clone());
         let checkpoint =
             Checkpoint { server, epoch, previous, made_at: now() / 1000, policy, root: map.root };
         Sealed { checkpoint: self.identity.signing.sign(checkpoint), map }
@@ -66,18 +92,20 @@ impl Node {
 
     /// After a crash or a takeover this runs again from the start and writes the same rows. Only the
     /// checkpoint would differ, in its time, and a second one is never stored.
-    async fn seal(self: &Arc<Self>, epoch: Epoch, term: Term) -> Result<(), StoreError> {
+    async fn seal(&self, epoch: Epoch, term: Term) -> Result<(), StoreError> {
         let before = keys::sealed(Epoch(epoch.0 - 1));
         let previous = self.store.transact(move |txn| txn.require(&before)).await?;
         let (mut map, mut slices) = (previous.map, 0);
-        let mut touched = self.pages(keys::touched_in(epoch..epoch.next()), SLICE);
+        let mut touched = self.store.pages(keys::touched_in(epoch..epoch.next()), SLICE);
         let mut unstored: Option<Arc<Slice>> = None;
         loop {
             // One slice is stored while the next is worked out.
             let next = async {
                 let Some(rows) = touched.next().await? else { return Ok(None) };
-                let (node, before) = (self.clone(), unstored.clone());
-                blocking(move || node.map_slice(map, rows, before.as_deref()).map(Some)).await
+                let (store, server) = (self.store.clone(), self.identity.public.id());
+                let before = unstored.clone();
+                blocking(move || map_slice(&store, server, map, rows, before.as_deref()).map(Some))
+                    .await
             };
             let (next, stored) =
                 tokio::join!(next, self.store_slice(epoch, term, slices, unstored.clone()));
@@ -96,22 +124,8 @@ impl Node {
             Ok::<_, StoreError>(())
         };
         self.store.transact(record).await?;
-        raise(&self.epochs.sealed, epoch);
+        self.timeline.note_sealed(epoch);
         Ok(())
-    }
-
-    fn map_slice(
-        &self,
-        map: Map,
-        touched: Vec<(Key<Head>, Head)>,
-        before: Option<&Slice>,
-    ) -> Result<(Map, Slice), StoreError> {
-        let heads = touched.iter().map(|(key, head)| Ok((keys::object_at_end(key)?, *head)));
-        let heads = heads.collect::<Result<Vec<_>, StoreError>>()?;
-        let nodes = WithSlice(StoredNodes(&self.store), before);
-        let (map, changes) = map.update(&nodes, self.id(), &heads).map_err(StoreError::new)?;
-        let (nodes, stale) = (changes.new.into_iter().collect(), StaleNodes(changes.stale));
-        Ok((map, Slice { heads, nodes, stale }))
     }
 
     async fn store_slice(
@@ -137,18 +151,41 @@ impl Node {
     }
 }
 
+fn map_slice(
+    store: &Store,
+    server: ServerId,
+    map: Map,
+    touched: Vec<(Key<Head>, Head)>,
+    before: Option<&Slice>,
+) -> Result<(Map, Slice), StoreError> {
+    let heads = touched.iter().map(|(key, head)| Ok((keys::object_at_end(key)?, *head)));
+    let heads = heads.collect::<Result<Vec<_>, StoreError>>()?;
+    let nodes = WithSlice(StoredNodes(store), before);
+    let (map, changes) = map.update(&nodes, server, &heads).map_err(StoreError::new)?;
+    let (nodes, stale) = (changes.new.into_iter().collect(), StaleNodes(changes.stale));
+    Ok((map, Slice { heads, nodes, stale }))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Settings, folder};
+    use crate::backends;
+    use crate::config::Settings;
 
     #[tokio::test]
     async fn a_late_try_at_a_sealed_epoch_changes_no_checkpoint() {
         let data = tempfile::tempdir().unwrap();
-        let opened = folder::open(data.path(), Settings::default()).await.unwrap();
-        let node = Node::open(opened.parts).await.unwrap();
-        node.close_epoch().await.unwrap();
-        let last = node.close_epoch().await.unwrap();
+        let parts = backends::open(data.path(), Settings::default()).await.unwrap().parts;
+        let store = Store::start(parts.records).unwrap();
+        let timeline = Arc::new(Timeline::new(store.clone()));
+        let sealer =
+            Sealer::new(parts.identity, parts.settings.policy(), timeline.clone(), store.clone());
+        sealer.begin().await.unwrap();
+        let last = Epoch(2);
+        for epoch in [Epoch(1), last] {
+            timeline.end_epoch(epoch).await.unwrap();
+            sealer.seal_ended(Term::Sole).await.unwrap();
+        }
 
         // Within one second, a new checkpoint would equal the old. So the row gets a telling value.
         let replace = |txn: &mut Transaction| {
@@ -156,12 +193,9 @@ mod tests {
             txn.put(keys::sealed(Epoch(1)), &older);
             Ok::<_, StoreError>(older.checkpoint)
         };
-        let stored = node.store.transact(replace).await.unwrap();
-        node.seal(Epoch(1), Term::Sole).await.unwrap();
-        assert_eq!(
-            node.store.settled(&keys::sealed(Epoch(1))).unwrap().unwrap().checkpoint,
-            stored
-        );
-        assert_eq!(node.calendar().await.unwrap().sealed, last);
+        let stored = store.transact(replace).await.unwrap();
+        sealer.seal(Epoch(1), Term::Sole).await.unwrap();
+        assert_eq!(store.settled(&keys::sealed(Epoch(1))).unwrap().unwrap().checkpoint, stored);
+        assert_eq!(store.calendar().await.unwrap().sealed, last);
     }
 }

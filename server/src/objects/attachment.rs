@@ -12,11 +12,13 @@ use ghostor_proto::content::{ContentId, SEALED_CHUNK_BYTES, leaf};
 use ghostor_proto::crypto::random;
 use ghostor_proto::{ObjectId, Rejection};
 
-use crate::admission::Solution;
+use super::{Objects, lease};
 use crate::blobs::BlobId;
-use crate::node::{Node, now};
-use crate::store::rows::{Garbage, Part};
-use crate::store::{Key, StoreError, Transaction, keys};
+use crate::clock::now;
+use crate::error::StoreError;
+use crate::gate::Solution;
+use crate::records::rows::{Garbage, Part};
+use crate::records::{Key, Transaction, keys};
 
 const UNCLAIMED_MILLIS: u64 = 5 * 60 * 1000;
 
@@ -79,14 +81,14 @@ impl Claim<'_> {
     }
 }
 
-impl Node {
+impl Objects {
     /// Runs `job` until it is no longer interrupted.
     pub(super) async fn transact_with<T: Send + 'static>(
         self: &Arc<Self>,
         object: ObjectId,
         attachment: Option<Attachment>,
         mut solution: Option<Solution>,
-        job: impl Fn(&Node, &mut Transaction, &Claim) -> Result<Result<T, Interruption>, Rejection>
+        job: impl Fn(&Objects, &mut Transaction, &Claim) -> Result<Result<T, Interruption>, Rejection>
         + Send
         + Sync
         + 'static,
@@ -95,10 +97,10 @@ impl Node {
         let (mut is_written, mut trusts_blobs) = (false, self.blobs.is_known_reachable());
         // Each wait for a lease is short, and a client that is told "busy" tries again.
         for _ in 0..8 {
-            let (node, for_job, solution) = (self.clone(), shared.clone(), solution.take());
+            let (objects, for_job, solution) = (self.clone(), shared.clone(), solution.take());
             let run = move |txn: &mut Transaction| {
                 let claim = Claim { attachment: for_job.0.as_ref(), is_written, trusts_blobs };
-                let job = |txn: &mut Transaction| (for_job.1)(&node, txn, &claim);
+                let job = |txn: &mut Transaction| (for_job.1)(&objects, txn, &claim);
                 match &solution {
                     Some(solution) => solution.pay_for(txn, job),
                     None => job(txn).map(Ok),
@@ -110,7 +112,7 @@ impl Node {
                     let pieces = vec![attachment.leaves.clone(), attachment.ciphertext.clone()];
                     if let Err(error) = self.blobs.put(attachment.part.blob, pieces).await {
                         // On a full disk, the half that was written must not wait for the collector.
-                        let failure = self.explain(StoreError::of_content(error).into());
+                        let failure = self.disk.explain(StoreError::of_content(error).into());
                         let _ = self.blobs.delete(attachment.part.blob).await;
                         return Err(failure);
                     }
@@ -120,7 +122,7 @@ impl Node {
                     self.blobs.probe().await.map_err(StoreError::of_content)?;
                     trusts_blobs = true;
                 }
-                (Err(_), _) => self.wait_out_lease(object).await?,
+                (Err(_), _) => lease::wait_out(&self.store, object).await?,
             }
         }
         Err(Rejection::Busy)

@@ -8,9 +8,10 @@ use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use ghostor_proto::content::{ContentId, PART_CHUNKS, SEALED_CHUNK_BYTES};
 
+use super::Objects;
 use crate::blobs::{BlobId, Blobs};
-use crate::room::{FREE_BYTES, Held, Room};
-use crate::store::rows::{Content, Part};
+use crate::gate::{Budget, FREE_BYTES, Held};
+use crate::records::rows::{Content, Part};
 
 /// A quarter of a part, with its leaves.
 const READ_AHEAD_BYTES: usize = 16 * SEALED_CHUNK_BYTES + 32 * PART_CHUNKS as usize;
@@ -36,7 +37,7 @@ impl Download {
         matches!(self.content, Content::Parts(_)) && !self.id.clamp(self.chunks.clone()).is_empty()
     }
 
-    pub fn into_stream(self, blobs: Arc<dyn Blobs>, held: Held, read_ahead: Room) -> Pieces {
+    fn into_stream(self, blobs: Arc<dyn Blobs>, held: Held, read_ahead: Budget) -> Pieces {
         let (id, chunks) = (self.id, self.id.clamp(self.chunks));
         let parts = match self.content {
             _ if chunks.is_empty() => return stream::empty().boxed(),
@@ -58,6 +59,13 @@ impl Download {
     }
 }
 
+impl Objects {
+    /// `held` covers [`Download::resident_bytes`], and is given back with the last piece.
+    pub fn stream(&self, download: Download, held: Held, read_ahead: Budget) -> Pieces {
+        download.into_stream(self.blobs.clone(), held, read_ahead)
+    }
+}
+
 /// Where in its blob a part has its leaves, and then `chunks`, counted from the part's start.
 fn spans(part: Part, chunks: Range<u64>) -> Vec<(BlobId, Range<usize>)> {
     let chunks = part.id.clamp(chunks);
@@ -69,9 +77,9 @@ fn spans(part: Part, chunks: Range<u64>) -> Vec<(BlobId, Range<usize>)> {
     }
 }
 
-fn read_span(blobs: Arc<dyn Blobs>, room: Room, blob: BlobId, span: Range<usize>) -> Pieces {
+fn read_span(blobs: Arc<dyn Blobs>, budget: Budget, blob: BlobId, span: Range<usize>) -> Pieces {
     let next = move |rest: Range<usize>| {
-        let (blobs, held) = (blobs.clone(), room.take(rest.len().min(READ_AHEAD_BYTES)).ok());
+        let (blobs, held) = (blobs.clone(), budget.take(rest.len().min(READ_AHEAD_BYTES)).ok());
         async move {
             if rest.is_empty() {
                 return Ok(None);
@@ -79,7 +87,7 @@ fn read_span(blobs: Arc<dyn Blobs>, room: Room, blob: BlobId, span: Range<usize>
             let step = if held.is_some() { READ_AHEAD_BYTES } else { FREE_BYTES };
             let end = rest.end.min(rest.start + step);
             let piece = blobs.read(blob, rest.start..end).await.inspect_err(|error| {
-                crate::problems::log_seldom(format_args!("cannot read stored content: {error}"));
+                crate::error::log_seldom(format_args!("cannot read stored content: {error}"));
             })?;
             let piece = held.map_or(piece.clone(), |held| held.until_sent(piece));
             Ok(Some((piece, end..rest.end)))

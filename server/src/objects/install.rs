@@ -7,11 +7,11 @@ use ghostor_proto::wire::Transfer;
 use ghostor_proto::{Entry, Installed, ObjectId, Outcome, Rejection};
 
 use super::attachment::Claim;
-use super::staging;
 use super::submission::Submission;
-use crate::node::{Node, millis, now};
-use crate::store::rows::{Account, Content, Garbage, Retired, StoredHeader, StoredManifest};
-use crate::store::{Transaction, keys};
+use super::{Objects, staging};
+use crate::clock::{millis, now};
+use crate::records::rows::{Account, Content, Garbage, Retired, StoredHeader, StoredManifest};
+use crate::records::{Transaction, keys};
 
 const INLINE_GRACE: Duration = Duration::from_secs(60);
 const MAX_RETIRED: usize = 256;
@@ -19,7 +19,7 @@ const RETIRED_PER_CREDIT: u64 = 4;
 
 /// Returns false if the attachment's blob must be written first.
 pub fn apply(
-    node: &Node,
+    objects: &Objects,
     txn: &mut Transaction,
     submission: &Submission,
     claim: &Claim,
@@ -41,7 +41,7 @@ pub fn apply(
                 return Err(Rejection::Invalid("a change of ACL must keep the content".into()));
             }
         } else {
-            node.require_credit(&account, manifest.content.padded_len())?;
+            objects.spending.require_credit(&account, manifest.content.padded_len())?;
             let source = &submission.content;
             match take_content(txn, object, &mut account, source, manifest.content, claim)? {
                 Some(content) => txn.put(keys::content(object, entry.state.version), &content),
@@ -55,7 +55,13 @@ pub fn apply(
         txn.put(keys::header(object), &StoredHeader(header.clone()));
     }
     if let Some(replaced) = live {
-        retire(node, txn, &mut account, replaced, replaced.state.version != entry.state.version)?;
+        retire(
+            objects,
+            txn,
+            &mut account,
+            replaced,
+            replaced.state.version != entry.state.version,
+        )?;
     }
     Ok(true)
 }
@@ -63,7 +69,7 @@ pub fn apply(
 /// Keeps what was replaced for the reads under way, but no more of it than a multiple of the
 /// object's credit: otherwise one token and a loop of overwrites would fill the disk.
 fn retire(
-    node: &Node,
+    objects: &Objects,
     txn: &mut Transaction,
     account: &mut Account,
     replaced: &Entry,
@@ -73,7 +79,7 @@ fn retire(
     let content = txn.require(&keys::manifest_after(replaced))?.0.manifest.content;
     // A single chunk leaves with its receipt, so only a lost reply can still want it.
     let is_inline = content.chunk_count() == 1;
-    let grace = if is_inline { node.settings.grace.min(INLINE_GRACE) } else { node.settings.grace };
+    let grace = if is_inline { objects.grace.min(INLINE_GRACE) } else { objects.grace };
     let (due, generation) =
         (now.saturating_add(millis(grace)), replaced.state.header.id.generation);
     txn.put(keys::garbage(due), &Garbage::Manifest { object, version, generation });
@@ -88,7 +94,7 @@ fn retire(
     let is_over = |account: &Account| {
         let bytes: u64 = account.retired.iter().map(|retired| retired.bytes).sum();
         account.retired.len() > MAX_RETIRED
-            || node.require_credit(account, bytes / RETIRED_PER_CREDIT).is_err()
+            || objects.spending.require_credit(account, bytes / RETIRED_PER_CREDIT).is_err()
     };
     while !account.retired.is_empty() && is_over(account) {
         let version = account.retired.remove(0).version;

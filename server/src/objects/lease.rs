@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use ghostor_proto::{Entry, ObjectId, Operation, Outcome};
 
-use crate::node::{Node, now};
-use crate::store::rows::Lease;
-use crate::store::{StoreError, Transaction, keys};
+use crate::clock::now;
+use crate::error::StoreError;
+use crate::records::rows::Lease;
+use crate::records::{Store, Transaction, keys};
 
-/// Room for the owner's two round trips over Tor.
+/// Budget for the owner's two round trips over Tor.
 const LEASE_MILLIS: u64 = 5000;
 const LOOK_EVERY: Duration = Duration::from_millis(25);
 
@@ -33,16 +34,14 @@ pub fn follow(txn: &mut Transaction, entry: &Entry) -> Result<(), StoreError> {
     Ok(())
 }
 
-impl Node {
-    /// Returns when the object's lease has ended, or has been held for its full length.
-    pub(super) async fn wait_out_lease(&self, object: ObjectId) -> Result<(), StoreError> {
-        let start = tokio::time::Instant::now();
-        while start.elapsed() < Duration::from_millis(LEASE_MILLIS) {
-            tokio::time::sleep(LOOK_EVERY).await;
-            if !self.store.look(move |txn| is_held(txn, object)).await? {
-                break;
-            }
+/// Returns when the object's lease has ended, or has been held for its full length.
+pub async fn wait_out(store: &Store, object: ObjectId) -> Result<(), StoreError> {
+    let start = tokio::time::Instant::now();
+    while start.elapsed() < Duration::from_millis(LEASE_MILLIS) {
+        tokio::time::sleep(LOOK_EVERY).await;
+        if !store.look(move |txn| is_held(txn, object)).await? {
+            break;
         }
-        Ok(())
     }
+    Ok(())
 }

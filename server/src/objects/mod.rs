@@ -10,18 +10,61 @@ mod submission;
 mod submit;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ghostor_proto::wire::{Open, OpenReply};
-use ghostor_proto::{Entry, ObjectId, Opened, Rejection};
+use ghostor_proto::work::Challenge;
+use ghostor_proto::{Entry, ObjectId, Opened, Rejection, ServerId};
 
-pub use staging::expire_upload;
-pub use statements::Statements;
+pub use staging::{drop_parts, expire_upload};
 
-use crate::node::Node;
-use crate::store::{StoreError, Transaction, keys};
+use crate::blobs::Blobs;
+use crate::config::{Identity, Settings};
+use crate::error::StoreError;
+use crate::gate::Disk;
+use crate::records::{Store, Transaction, keys};
+use crate::tokens::Spending;
+use statements::Statements;
 
-impl Node {
-    pub(crate) async fn open_object(self: Arc<Self>, call: Open) -> Result<OpenReply, Rejection> {
+pub struct Objects {
+    identity: Arc<Identity>,
+    max_object_bytes: u64,
+    /// How long replaced content stays for the reads under way.
+    grace: Duration,
+    staging_expiry: Duration,
+    statements: Statements,
+    disk: Disk,
+    blobs: Arc<dyn Blobs>,
+    spending: Spending,
+    store: Store,
+}
+
+impl Objects {
+    pub fn new(
+        identity: Arc<Identity>,
+        settings: &Settings,
+        disk: Disk,
+        blobs: Arc<dyn Blobs>,
+        spending: Spending,
+        store: Store,
+    ) -> Self {
+        let Settings { max_object_bytes, grace, staging_expiry, .. } = *settings;
+        let statements = Statements::default();
+        Self {
+            identity,
+            max_object_bytes,
+            grace,
+            staging_expiry,
+            statements,
+            disk,
+            blobs,
+            spending,
+            store,
+        }
+    }
+
+    /// `challenge` is for the work on the caller's next request.
+    pub async fn open(&self, call: Open, challenge: Challenge) -> Result<OpenReply, Rejection> {
         let (server, object) = (self.id(), call.object);
         let snapshot = move |txn: &Transaction| {
             let last = last_entry(txn, object)?;
@@ -46,8 +89,17 @@ impl Node {
             manifest: manifest.map(|row| row.0),
             version: state.map(|state| state.version),
             credit,
-            challenge: self.admission.challenge(),
+            challenge,
         })
+    }
+
+    fn id(&self) -> ServerId {
+        self.identity.public.id()
+    }
+
+    fn require_size(&self, padded_bytes: u64) -> Result<(), Rejection> {
+        let limit = self.max_object_bytes;
+        if padded_bytes > limit { Err(Rejection::TooLarge { limit }) } else { Ok(()) }
     }
 }
 

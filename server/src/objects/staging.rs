@@ -2,6 +2,7 @@
 //! the chain, so an upload can outlast epochs and changes of ACL.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ghostor_proto::content::{ContentId, PART_BYTES};
@@ -9,18 +10,19 @@ use ghostor_proto::wire::{Stage, Staged, StagingAction, StagingOrder, UploadId};
 use ghostor_proto::{ObjectId, Rejection};
 
 use super::attachment::{Attachment, Claim, Interruption};
-use super::last_entry;
-use crate::node::{Node, millis, now};
-use crate::store::rows::{Account, Garbage, Part, Upload};
-use crate::store::{StoreError, Transaction, keys};
+use super::{Objects, last_entry};
+use crate::clock::{millis, now};
+use crate::error::StoreError;
+use crate::records::rows::{Account, Garbage, Part, Upload};
+use crate::records::{Transaction, keys};
 
 const MAX_UPLOADS_PER_OBJECT: usize = 16;
 /// An upload that has been quiet for this long gives way to one that needs its room, so that a
 /// broken upload does not hold an object's credit hostage.
 const IDLE_MILLIS: u64 = 2 * 60 * 1000;
 
-impl Node {
-    pub(crate) async fn stage(
+impl Objects {
+    pub async fn stage(
         self: Arc<Self>,
         call: Stage,
         ciphertext: Bytes,
@@ -29,12 +31,12 @@ impl Node {
         if server != self.id() {
             return Err(Rejection::Invalid("it is meant for another server".into()));
         }
-        let tokens = self.check_tokens(&call.tokens)?;
+        let tokens = self.spending.check_tokens(&call.tokens)?;
         let attachment = match call.order.claim().action {
             StagingAction::Append { part, .. } => Some(Attachment::check(ciphertext, part).await?),
             _ => None,
         };
-        let job = move |node: &Node, txn: &mut Transaction, claim: &Claim| {
+        let job = move |objects: &Objects, txn: &mut Transaction, claim: &Claim| {
             let write_key = last_entry(txn, object)?.map(|last| last.state.header.write_key);
             let mut keys = write_key.into_iter().chain([object.into()]);
             let order = keys.find_map(|key| call.order.verify(&key).ok());
@@ -44,7 +46,7 @@ impl Node {
             match *action {
                 StagingAction::Append { index, part } => {
                     let place = Place { object, upload, index };
-                    if !node.append_part(txn, &mut account, place, part, claim)? {
+                    if !objects.append_part(txn, &mut account, place, part, claim)? {
                         return Ok(Err(Interruption::BlobNeeded));
                     }
                 }
@@ -92,7 +94,10 @@ impl Node {
         txn.put(keys::staged_part(object, id, index), &stored);
         txn.put(keys::account(object), account);
         if index == 0 {
-            txn.put(keys::garbage(self.expiry(upload)), &Garbage::Upload { object, upload: id });
+            txn.put(
+                keys::garbage(expiry(upload, self.staging_expiry)),
+                &Garbage::Upload { object, upload: id },
+            );
         }
         Ok(true)
     }
@@ -107,7 +112,7 @@ impl Node {
         loop {
             let staged = account.uploads.iter().map(|upload| upload.padded_bytes).sum();
             let fits = match account.uploads.len() {
-                ..=MAX_UPLOADS_PER_OBJECT => self.require_credit(account, staged),
+                ..=MAX_UPLOADS_PER_OBJECT => self.spending.require_credit(account, staged),
                 _ => Err(Rejection::Busy),
             };
             // Uploads stand in the order in which they were last touched.
@@ -118,10 +123,6 @@ impl Node {
                 _ => return fits,
             }
         }
-    }
-
-    fn expiry(&self, upload: Upload) -> u64 {
-        upload.touched_at.saturating_add(millis(self.settings.staging_expiry))
     }
 }
 
@@ -163,20 +164,30 @@ pub fn discard(
     id: UploadId,
 ) -> Result<(), StoreError> {
     let parts = take(txn, object, account, id)?;
-    crate::upkeep::drop_parts(txn, &parts);
+    drop_parts(txn, &parts);
     Ok(())
+}
+
+pub fn drop_parts(txn: &mut Transaction, parts: &[Part]) {
+    if !parts.is_empty() {
+        txn.put(keys::garbage(now()), &Garbage::Blobs(parts.iter().map(|p| p.blob).collect()));
+    }
+}
+
+fn expiry(upload: Upload, lifetime: Duration) -> u64 {
+    upload.touched_at.saturating_add(millis(lifetime))
 }
 
 /// Discards an upload that has expired by `now`, or looks again when it would.
 pub fn expire_upload(
-    node: &Node,
     txn: &mut Transaction,
     object: ObjectId,
     id: UploadId,
+    lifetime: Duration,
     now: u64,
 ) -> Result<(), StoreError> {
     let mut account = txn.get(&keys::account(object))?.unwrap_or_default();
-    match find(&account, id).map(|upload| node.expiry(upload)) {
+    match find(&account, id).map(|upload| expiry(upload, lifetime)) {
         Some(due) if due > now => {
             txn.put(keys::garbage(due), &Garbage::Upload { object, upload: id })
         }

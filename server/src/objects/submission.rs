@@ -4,7 +4,7 @@ use ghostor_proto::crypto::{Checked, Signed};
 use ghostor_proto::wire::{Submit, Transfer};
 use ghostor_proto::{CheckedHeader, Format, Header, Manifest, Operation, Rejection, Request};
 
-use crate::node::Node;
+use super::Objects;
 use crate::tokens::GenuineTokens;
 
 /// A request that came from its own sender, with exactly the things that it names.
@@ -18,18 +18,18 @@ pub struct Submission {
 }
 
 impl Submission {
-    pub fn check(node: &Node, submit: Submit) -> Result<Self, Rejection> {
+    pub fn check(objects: &Objects, submit: Submit) -> Result<Self, Rejection> {
         let Submit { request: signed, ticket, header, manifest, content, tokens } = submit;
         let request = signed.claim();
         let invalid = |why: &str| Err(Rejection::Invalid(why.into()));
-        if request.server != node.id() {
+        if request.server != objects.id() {
             return invalid("it is meant for another server");
         }
         if request.nonce != ticket.nonce() {
             return Err(Rejection::WrongTicket);
         }
 
-        let checked = header.as_ref().map(|h| CheckedHeader::new(h, node.id(), request.object));
+        let checked = header.as_ref().map(|h| CheckedHeader::new(h, objects.id(), request.object));
         let checked = checked.transpose().map_err(|error| Rejection::Invalid(error.to_string()))?;
         if checked.as_ref().map(CheckedHeader::summary) != request.operation.new_header() {
             return invalid("the header is not the one that it names");
@@ -55,18 +55,11 @@ impl Submission {
             manifest.check_shape().map_err(|error| Rejection::Invalid(error.to_string()))?;
             // Lowering the limit must not lock an owner out of changing the ACL.
             if writes_content {
-                node.require_size(manifest.content.padded_len())?;
+                objects.require_size(manifest.content.padded_len())?;
             }
         }
-        let tokens = node.check_tokens(&tokens)?;
-        let signature = node.statements.check_ahead(&signed);
+        let tokens = objects.spending.check_tokens(&tokens)?;
+        let signature = objects.statements.check_ahead(&signed);
         Ok(Self { request: signed, signature, header, manifest, content, tokens })
-    }
-}
-
-impl Node {
-    pub(super) fn require_size(&self, padded_bytes: u64) -> Result<(), Rejection> {
-        let limit = self.settings.max_object_bytes;
-        if padded_bytes > limit { Err(Rejection::TooLarge { limit }) } else { Ok(()) }
     }
 }

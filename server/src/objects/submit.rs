@@ -12,11 +12,11 @@ use ghostor_proto::{
 use super::attachment::{Attachment, Claim, Interruption};
 use super::download::Download;
 use super::submission::Submission;
-use super::{install, last_entry, lease};
-use crate::admission::Solution;
-use crate::node::Node;
-use crate::store::rows::{OpenPrepare, Position, StoredEntry, Tip};
-use crate::store::{StoreError, Transaction, keys};
+use super::{Objects, install, last_entry, lease};
+use crate::error::StoreError;
+use crate::gate::Solution;
+use crate::records::rows::{OpenPrepare, Position, StoredEntry, Tip};
+use crate::records::{Transaction, keys};
 
 /// The end of an epoch's quota is the owner's, so that a member cannot use it up to block a
 /// revocation.
@@ -27,8 +27,8 @@ enum Answer {
     Refuse(Refusal),
 }
 
-impl Node {
-    pub(crate) async fn submit(
+impl Objects {
+    pub async fn submit(
         self: Arc<Self>,
         call: Submit,
         ciphertext: Bytes,
@@ -45,8 +45,8 @@ impl Node {
             _ => None,
         };
         let object = submission.request.claim().object;
-        let job = move |node: &Node, txn: &mut Transaction, claim: &Claim| {
-            Ok(match node.enter(txn, &submission, claim)? {
+        let job = move |objects: &Objects, txn: &mut Transaction, claim: &Claim| {
+            Ok(match objects.enter(txn, &submission, claim)? {
                 // No receipt for content that cannot follow it.
                 Ok(Answer::Entered(_, Some(download)))
                     if download.needs_blobs() && !claim.trusts_blobs =>

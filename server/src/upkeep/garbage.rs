@@ -1,17 +1,19 @@
 //! Clears away replaced content after its grace period, and abandoned uploads.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
+use super::deleter::Deleter;
 use super::pause::require_leave;
 use crate::blobs::BlobId;
+use crate::clock::now;
+use crate::error::StoreError;
 use crate::keeper::Term;
-use crate::node::{Node, now};
-use crate::objects::expire_upload;
-use crate::problems::log_seldom;
-use crate::store::rows::{Content, Garbage, Part};
-use crate::store::{Key, StoreError, Transaction, keys};
+use crate::objects::{drop_parts, expire_upload};
+use crate::records::rows::{Content, Garbage};
+use crate::records::{Key, Store, Transaction, keys};
 
 const ROWS_PER_ROUND: usize = 64;
 /// Garbage leads to further garbage twice at most. Under load no pass ever finds none.
@@ -21,20 +23,16 @@ const DELETIONS_AT_ONCE: usize = 8;
 /// Blobs to delete, and the row to delete after them.
 type Doomed = (Key<Garbage>, Vec<BlobId>);
 
-pub fn drop_parts(txn: &mut Transaction, parts: &[Part]) {
-    if !parts.is_empty() {
-        txn.put(keys::garbage(now()), &Garbage::Blobs(parts.iter().map(|p| p.blob).collect()));
-    }
+pub struct Collector {
+    pub staging_expiry: Duration,
+    pub deleter: Arc<Deleter>,
+    pub store: Store,
 }
 
-impl Node {
+impl Collector {
     /// Nothing is left that was due before `from`. Returns the time before which that holds now.
     /// Starting there spares a walk over every row that the store has deleted and not yet dropped.
-    pub(super) async fn collect_due(
-        self: &Arc<Self>,
-        mut from: u64,
-        term: Term,
-    ) -> Result<u64, StoreError> {
+    pub(super) async fn collect_due(&self, mut from: u64, term: Term) -> Result<u64, StoreError> {
         for _ in 0..MOST_PASSES {
             // Read in turn, so that every job which has seen an earlier time is committed.
             let now = self.store.transact(|_| Ok::<_, StoreError>(now())).await?;
@@ -47,20 +45,16 @@ impl Node {
     }
 
     /// Returns whether there was any, which may have made more that is due `now`.
-    async fn collect_between(
-        self: &Arc<Self>,
-        from: u64,
-        now: u64,
-        term: Term,
-    ) -> Result<bool, StoreError> {
-        let mut pages = self.pages(keys::garbage_due(from, now), ROWS_PER_ROUND);
+    async fn collect_between(&self, from: u64, now: u64, term: Term) -> Result<bool, StoreError> {
+        let mut pages = self.store.pages(keys::garbage_due(from, now), ROWS_PER_ROUND);
         let mut has_found_any = false;
         while let Some(due) = pages.next().await? {
             has_found_any = true;
-            let node = self.clone();
+            let staging_expiry = self.staging_expiry;
             let retire_all = move |txn: &mut Transaction| {
                 require_leave(txn, term)?;
-                let retired = due.iter().map(|(key, _)| node.retire(txn, key.clone(), now));
+                let retired =
+                    due.iter().map(|(key, _)| retire(txn, key.clone(), staging_expiry, now));
                 retired.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
             };
             // Files go only after the transaction, when the rows that free them are durable.
@@ -69,7 +63,7 @@ impl Node {
                 continue;
             }
             let blobs: Vec<_> = doomed.iter().flat_map(|(_, blobs)| blobs).copied().collect();
-            let delete = |blob| self.delete_blob(blob).map_ok(drop);
+            let delete = |blob| self.deleter.delete(blob).map_ok(drop);
             stream::iter(blobs).map(Ok).try_for_each_concurrent(DELETIONS_AT_ONCE, delete).await?;
             let forget = move |txn: &mut Transaction| {
                 doomed.iter().for_each(|(key, _)| txn.delete(key.clone()));
@@ -79,48 +73,34 @@ impl Node {
         }
         Ok(has_found_any)
     }
+}
 
-    /// Returns whether it is gone, and fails only if the store is away. One stuck blob must not hold
-    /// up the rest, and the sweep for orphans comes back to it.
-    pub(super) async fn delete_blob(&self, blob: BlobId) -> Result<bool, StoreError> {
-        let failure = self.blobs.delete(blob).await.err();
-        let trouble = failure.map(|error| format!("cannot delete content: {error}"));
-        if let Some(trouble) = &trouble {
-            self.blobs.probe().await.map_err(StoreError::of_content)?;
-            log_seldom(trouble);
+/// Deals with one row of garbage, or returns it with the blobs to delete first.
+fn retire(
+    txn: &mut Transaction,
+    key: Key<Garbage>,
+    staging_expiry: Duration,
+    now: u64,
+) -> Result<Option<Doomed>, StoreError> {
+    match txn.get(&key)? {
+        None => {}
+        Some(Garbage::Blobs(blobs)) => return Ok(Some((key, blobs))),
+        Some(Garbage::Unclaimed(blob)) => {
+            txn.put(keys::garbage(now), &Garbage::Blobs(vec![blob]));
         }
-        let is_gone = trouble.is_none();
-        self.monitor.deletion_trouble.send_replace(trouble);
-        Ok(is_gone)
-    }
-
-    /// Deals with one row of garbage, or returns it with the blobs to delete first.
-    fn retire(
-        &self,
-        txn: &mut Transaction,
-        key: Key<Garbage>,
-        now: u64,
-    ) -> Result<Option<Doomed>, StoreError> {
-        match txn.get(&key)? {
-            None => {}
-            Some(Garbage::Blobs(blobs)) => return Ok(Some((key, blobs))),
-            Some(Garbage::Unclaimed(blob)) => {
-                txn.put(keys::garbage(now), &Garbage::Blobs(vec![blob]));
-            }
-            Some(Garbage::Upload { object, upload }) => {
-                expire_upload(self, txn, object, upload, now)?
-            }
-            Some(Garbage::Manifest { object, version, generation }) => {
-                txn.delete(keys::manifest(object, version, generation));
-            }
-            Some(Garbage::Content { object, version }) => {
-                if let Some(Content::Parts(parts)) = txn.get(&keys::content(object, version))? {
-                    drop_parts(txn, &parts);
-                }
-                txn.delete(keys::content(object, version));
-            }
+        Some(Garbage::Upload { object, upload }) => {
+            expire_upload(txn, object, upload, staging_expiry, now)?
         }
-        txn.delete(key);
-        Ok(None)
+        Some(Garbage::Manifest { object, version, generation }) => {
+            txn.delete(keys::manifest(object, version, generation));
+        }
+        Some(Garbage::Content { object, version }) => {
+            if let Some(Content::Parts(parts)) = txn.get(&keys::content(object, version))? {
+                drop_parts(txn, &parts);
+            }
+            txn.delete(keys::content(object, version));
+        }
     }
+    txn.delete(key);
+    Ok(None)
 }

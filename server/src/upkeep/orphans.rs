@@ -7,20 +7,43 @@ use std::time::Duration;
 
 use ghostor_proto::Format;
 
-use crate::blobs::BlobId;
-use crate::node::Node;
-use crate::store::rows::Referring;
-use crate::store::{Key, StoreError, keys};
+use super::Pauses;
+use super::deleter::Deleter;
+use crate::blobs::{BlobId, Blobs};
+use crate::epochs::Publisher;
+use crate::error::StoreError;
+use crate::records::rows::Referring;
+use crate::records::{Key, Store, keys};
 
 /// Younger files are left alone. Nothing depends on this; it gives an operator who has mixed up two
 /// folders no new way to lose fresh content.
 const LEAST_AGE: Duration = Duration::from_secs(24 * 3600);
 /// Bounds memory. A larger store takes several passes over the records.
 const SUSPECTS_PER_PASS: usize = 1 << 19;
+const SWEEP_EVERY: Duration = Duration::from_secs(24 * 3600);
 
-impl Node {
+pub struct Sweeper {
+    pub blobs: Arc<dyn Blobs>,
+    pub deleter: Arc<Deleter>,
+    pub pauses: Pauses,
+    pub publisher: Arc<Publisher>,
+    pub store: Store,
+}
+
+impl Sweeper {
+    pub async fn keep_sweeping(&self) {
+        loop {
+            match self.sweep_orphans().await {
+                Ok(0) => {}
+                Ok(files) => tracing::info!(files, "removed content that nothing refers to"),
+                Err(error) => tracing::error!("cannot look for orphaned content: {error}"),
+            }
+            tokio::time::sleep(SWEEP_EVERY).await;
+        }
+    }
+
     /// Returns how many blobs were removed.
-    pub(super) async fn sweep_orphans(self: &Arc<Self>) -> Result<usize, StoreError> {
+    async fn sweep_orphans(&self) -> Result<usize, StoreError> {
         let (mut suspects, mut removed) = (HashSet::new(), 0);
         for shard in 0..=u8::MAX {
             suspects.extend(self.blobs.list(shard, LEAST_AGE).await.map_err(StoreError::new)?);
@@ -32,12 +55,12 @@ impl Node {
     }
 
     async fn remove_unreferenced(
-        self: &Arc<Self>,
+        &self,
         mut suspects: HashSet<BlobId>,
     ) -> Result<usize, StoreError> {
-        let _paused = self.upkeep.read().await;
+        let _paused = self.pauses.hold_here().await;
         let failures = self.store.failures();
-        self.calendar().await?;
+        self.store.calendar().await?;
         // Outside the collector, a reference moves only forward through these tables, so it cannot
         // slip past. What another process's collector moves is doomed anyway.
         self.acquit(&mut suspects, keys::all_garbage()).await?;
@@ -45,24 +68,25 @@ impl Node {
         self.acquit(&mut suspects, keys::all_content()).await?;
         self.acquit(&mut suspects, keys::all_garbage()).await?;
         // What those scans saw must be durable, and this store must be the ledger's.
-        self.calendar().await?;
-        let is_ledgers = self.epochs.published().is_some() && self.epochs.require_in_step().is_ok();
+        self.store.calendar().await?;
+        let is_ledgers =
+            self.publisher.published().is_some() && self.publisher.require_in_step().is_ok();
         if !is_ledgers || self.store.failures() != failures {
             return Ok(0);
         }
         let mut removed = 0;
         for orphan in suspects {
-            removed += usize::from(self.delete_blob(orphan).await?);
+            removed += usize::from(self.deleter.delete(orphan).await?);
         }
         Ok(removed)
     }
 
     async fn acquit<T: Format + Referring + Send + 'static>(
-        self: &Arc<Self>,
+        &self,
         suspects: &mut HashSet<BlobId>,
         table: std::ops::Range<Key<T>>,
     ) -> Result<(), StoreError> {
-        let mut pages = self.pages(table, 64);
+        let mut pages = self.store.pages(table, 64);
         while let Some(rows) = pages.next().await? {
             rows.iter()
                 .flat_map(|(_, row)| row.blobs())

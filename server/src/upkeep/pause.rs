@@ -3,23 +3,46 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::Error;
+use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use crate::clock::{millis, now};
+use crate::error::{Error, StoreError};
 use crate::keeper::Term;
-use crate::node::{Node, millis, now};
-use crate::store::rows::Mark;
-use crate::store::{StoreError, Transaction, keys};
+use crate::records::rows::Mark;
+use crate::records::{Store, Transaction, keys};
 
 /// A pause that is not renewed for so long was a process's that has died.
 const PAUSE: Duration = Duration::from_secs(120);
 const RENEW_EVERY: Duration = Duration::from_secs(10);
 
-impl Node {
+#[derive(Clone)]
+pub struct Pauses {
+    /// Written by whoever in this process deletes, and read by whoever needs things to stay.
+    here: Arc<RwLock<()>>,
+    store: Store,
+}
+
+impl Pauses {
+    pub fn new(store: Store) -> Self {
+        Self { here: Arc::default(), store }
+    }
+
+    /// Keeps this process, though no other, from collecting.
+    pub(super) async fn hold_here(&self) -> RwLockReadGuard<'_, ()> {
+        self.here.read().await
+    }
+
+    /// Waits until nothing in this process holds collection back.
+    pub(super) async fn wait_out_here(&self) -> RwLockWriteGuard<'_, ()> {
+        self.here.write().await
+    }
+
     /// Fails if anything could have been collected before `work` ended.
-    pub(crate) async fn without_collection(
-        self: &Arc<Self>,
+    pub async fn without_collection(
+        &self,
         work: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
-        let _paused_here = self.upkeep.read().await;
+        let _paused_here = self.hold_here().await;
         if !self.store.is_shared() {
             return work.await;
         }

@@ -4,31 +4,34 @@
 //! in it, since the next epoch goes on from those. The floor is raised durably before anything is
 //! deleted, because a request that is not found may be refused only where history is whole.
 
-use std::sync::Arc;
-
 use ghostor_io::blocking;
-use ghostor_proto::{Epoch, Head, Seq};
+use ghostor_proto::{Epoch, Head, LedgerIdentity, Policy, Seq};
 
-use super::Shredder;
 use super::pause::require_leave;
+use crate::error::StoreError;
 use crate::keeper::Term;
-use crate::node::Node;
-use crate::store::rows::Retained;
-use crate::store::{Key, StoreError, Transaction, keys};
+use crate::records::rows::Retained;
+use crate::records::{Key, Shredder, Store, Transaction, keys};
 
 const READERS_LAG_SECONDS: u64 = 24 * 3600;
 
-impl Node {
-    pub(super) async fn prune(self: &Arc<Self>, term: Term) -> Result<(), StoreError> {
-        let Some(published) = self.epochs.published() else { return Ok(()) };
+pub struct Pruner {
+    /// How many final epochs are left out of account.
+    lag: u64,
+    store: Store,
+}
+
+impl Pruner {
+    pub fn new(ledger: LedgerIdentity, policy: &Policy, store: Store) -> Self {
         // On a chain, a reader's endpoint may not have seen yet what this one calls final.
-        let is_chain = self.identity.public.descriptor().ledger.is_chain();
-        let lag = if is_chain {
-            READERS_LAG_SECONDS.div_ceil(self.settings.policy().epoch_seconds)
-        } else {
-            0
-        };
-        let published = Epoch(published.0.saturating_sub(lag));
+        let lag =
+            if ledger.is_chain() { READERS_LAG_SECONDS.div_ceil(policy.epoch_seconds) } else { 0 };
+        Self { lag, store }
+    }
+
+    pub async fn prune(&self, published: Option<Epoch>, term: Term) -> Result<(), StoreError> {
+        let Some(published) = published else { return Ok(()) };
+        let published = Epoch(published.0.saturating_sub(self.lag));
         let raise = move |txn: &mut Transaction| {
             require_leave(txn, term)?;
             let allowed = txn.require(&keys::sealed(published))?.checkpoint.claim().floor();
@@ -53,15 +56,15 @@ impl Node {
     }
 
     /// After a crash this runs again, and finds what is left.
-    async fn clear(self: &Arc<Self>, epoch: Epoch, term: Term) -> Result<(), StoreError> {
-        let mut shredder = Shredder::of_history(self, term);
-        let mut touched = self.pages(keys::touched_in(epoch..epoch.next()), 1024);
+    async fn clear(&self, epoch: Epoch, term: Term) -> Result<(), StoreError> {
+        let mut shredder = Shredder::guarded(&self.store, move |txn| require_leave(txn, term));
+        let mut touched = self.store.pages(keys::touched_in(epoch..epoch.next()), 1024);
         while let Some(rows) = touched.next().await? {
             for (key, head) in rows {
                 self.clear_object(&mut shredder, epoch, key, head).await?;
             }
         }
-        let mut stale = self.pages(keys::stale_nodes_in(epoch), 1);
+        let mut stale = self.store.pages(keys::stale_nodes_in(epoch), 1);
         while let Some(rows) = stale.next().await? {
             for (key, nodes) in rows {
                 let nodes = nodes.0.iter().map(|node| keys::map_node(node).bytes);
@@ -72,16 +75,16 @@ impl Node {
     }
 
     async fn clear_object(
-        self: &Arc<Self>,
+        &self,
         shredder: &mut Shredder<'_>,
         epoch: Epoch,
         touched: Key<Head>,
         head: Head,
     ) -> Result<(), StoreError> {
-        let (node, object) = (self.clone(), keys::object_at_end(&touched)?);
+        let (store, object) = (self.store.clone(), keys::object_at_end(&touched)?);
         let earlier = keys::mapped_by(object, Epoch(epoch.0 - 1));
         let (mapped, before) =
-            blocking(move || node.store.scan_settled(earlier, 1)).await?.pop().unzip();
+            blocking(move || store.scan_settled(earlier, 1)).await?.pop().unzip();
         for seq in before.map_or(Seq::FIRST, |before| before.seq).0..head.seq.0 {
             shredder.delete(vec![keys::entry(object, Seq(seq)).bytes]).await?;
         }

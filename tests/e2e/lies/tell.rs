@@ -301,14 +301,19 @@ impl Episode<'_> {
                 let twin = twin(rig).await;
                 divert(rig, twin.clone(), |exchange| exchange.client == BOB);
                 self.bob_writes().await;
-                twin.node.close_epoch().await.unwrap();
+                twin.server.epochs.close_epoch().await.unwrap();
                 rig.close_epoch().await;
             }
             Lie::BrokenCheckpoints => {
                 // A crash may have left a checkpoint unpublished, and the ledger takes them in order.
                 rig.close_epoch().await;
-                let epoch =
-                    on_private_ledger(rig, records.clone()).await.node.close_epoch().await.unwrap();
+                let epoch = on_private_ledger(rig, records.clone())
+                    .await
+                    .server
+                    .epochs
+                    .close_epoch()
+                    .await
+                    .unwrap();
                 let mut sealed = records.row(&keys::sealed(epoch)).unwrap();
                 let previous = Hash([1; 32]);
                 sealed.checkpoint =

@@ -73,8 +73,8 @@ async fn step(
         11..13 if phase == (Phase::AfterLie { closes_epochs: false }) => Ok(()),
         11..13 => {
             // It is the server's doing, so it goes on if this client dies. It fails in a crash.
-            let (node, busy) = (world.rig.backend().node, world.rig.busy());
-            let close = async move { (node.close_epoch().await, busy).0 };
+            let (epochs, busy) = (world.rig.backend().server.epochs, world.rig.busy());
+            let close = async move { (epochs.close_epoch().await, busy).0 };
             if tokio::spawn(close).await.unwrap().is_ok() {
                 weather.count("epochs closed");
             }

@@ -12,7 +12,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use ghostor_proto::wire::{Call, Envelope, frame};
 use ghostor_proto::work::Puzzle;
 use ghostor_proto::{Format, Rejection};
-use ghostor_server::internal::Node;
+use ghostor_server::internal::Assembly;
 use tower::ServiceExt;
 
 use super::exposed::ExposedRecords;
@@ -21,7 +21,7 @@ use super::rig::Rig;
 /// A server without its front.
 #[derive(Clone)]
 pub struct Backend {
-    pub node: Arc<Node>,
+    pub server: Assembly,
     pub records: ExposedRecords,
     pub router: Router,
 }

@@ -18,7 +18,7 @@ use ghostor_ledger_mock::MockLedger;
 use ghostor_proto::{Endpoint, Epoch, LedgerIdentity};
 use ghostor_sdk::{Address, InitOptions, Options, User};
 use ghostor_server::Settings;
-use ghostor_server::internal::{Identity, Node, Parts, router};
+use ghostor_server::internal::{Assembly, Identity, Parts};
 use ghostor_verifier::{Report, Verifier};
 use tempfile::TempDir;
 use tokio::sync::watch;
@@ -108,7 +108,7 @@ impl Rig {
 
     pub async fn backend_on(&self, records: ExposedRecords, ledger: Arc<dyn Ledger>) -> Backend {
         records.depose_the_keeper();
-        let node = Node::open(Parts {
+        let server = Assembly::open(Parts {
             identity: self.identity.clone(),
             settings: self.settings.clone(),
             records: Arc::new(records.clone()),
@@ -116,8 +116,8 @@ impl Rig {
             disk: Default::default(),
             ledger,
         });
-        let node = node.await.unwrap();
-        Backend { router: router(node.clone()), node, records }
+        let server = server.await.unwrap();
+        Backend { router: server.router(), server, records }
     }
 
     pub async fn restart_on(&self, records: ExposedRecords) {
@@ -133,7 +133,7 @@ impl Rig {
     }
 
     pub async fn close_epoch(&self) -> Epoch {
-        self.backend().node.close_epoch().await.unwrap()
+        self.backend().server.epochs.close_epoch().await.unwrap()
     }
 
     /// From now on, `hook` answers every request.
