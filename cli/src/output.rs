@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use ghostor_proto::text::Inert;
-use ghostor_sdk::Verdict;
+use ghostor_sdk::{Access, Verdict};
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
@@ -108,4 +108,11 @@ fn bar(total: Option<u64>, template: &str) -> ProgressBar {
         bar.enable_steady_tick(Duration::from_millis(150));
     }
     bar
+}
+
+pub fn access_word(access: Access) -> &'static str {
+    match access {
+        Access::Read => "read",
+        Access::Write => "write",
+    }
 }

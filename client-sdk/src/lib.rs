@@ -58,6 +58,9 @@ pub use user::User;
 /// What the verifier needs of a home. Not a stable interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::home::*;
+    pub use crate::home::{
+        Alarm, Cause, Evidence, Home, JournalRow, LedgerMark, NewAlarm, Settlement, Watched,
+        unix_time,
+    };
     pub use crate::transport::Line;
 }

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use ghostor_io::{Dialer, Ipv6Prefix};
+use ghostor_io::{Dialer, Ipv6Prefix, TorSettings};
 use ghostor_proto::{Endpoint, Metadata, Version};
 use zeroize::Zeroizing;
 
 use crate::ObjectInfo;
-use crate::home::Transport;
+
+const LONGEST_TIMEOUT_SECONDS: u64 = 3600;
 
 /// How a home is used, for as long as it is open.
 #[derive(Clone)]
@@ -114,6 +115,34 @@ impl InitOptions {
     /// The options to open the new home with.
     pub fn options(self, options: Options) -> Self {
         Self { options, ..self }
+    }
+}
+
+/// Embedded Tor, unless something else is set.
+#[derive(Clone, Default)]
+pub(crate) struct Transport {
+    /// Wins over `direct`: given both, the safe choice is the one to make.
+    pub socks: Option<Endpoint>,
+    pub socks_without_login: bool,
+    pub direct: bool,
+    pub ipv6_prefix: Option<Ipv6Prefix>,
+    pub tor: TorSettings,
+}
+
+impl Transport {
+    /// A user who set something for safety's sake must learn that it would do nothing.
+    pub fn validate(&self) -> Result<(), &'static str> {
+        if !self.tor.bridges.is_empty() && (self.direct || self.socks.is_some()) {
+            Err("`bridges` are for the built-in Tor, and do not go with `socks` or `direct`")
+        } else if self.ipv6_prefix.is_some() && (!self.direct || self.socks.is_some()) {
+            Err("`ipv6_prefix` is only for `direct` connections")
+        } else if self.socks_without_login && self.socks.is_none() {
+            Err("`socks_without_login` goes only with `socks`")
+        } else if !(1..=LONGEST_TIMEOUT_SECONDS).contains(&self.tor.timeout.as_secs()) {
+            Err("`tor_timeout` must be from 1s to 1h")
+        } else {
+            Ok(())
+        }
     }
 }
 

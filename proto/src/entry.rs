@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::crypto::Signed;
-use crate::{Epoch, Format, Hash, HeaderSummary, ObjectId, Operation, Request, Seq, Version};
+use crate::{Epoch, Format, Hash, Head, HeaderSummary, ObjectId, Operation, Request, Seq, Version};
 
 /// The server's signature on an entry. It leaves the server only once the entry is durable.
 pub type Receipt = Signed<Entry>;
@@ -65,12 +65,3 @@ pub struct State {
     /// The PREPARE of the latest applied write that had no condition, or 0.
     pub last_unconditional_write: Seq,
 }
-
-/// Names an entry, and through its hash the whole chain up to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
-pub struct Head {
-    pub seq: Seq,
-    pub hash: Hash,
-}
-
-crate::formats!(Head = "head");

@@ -10,6 +10,7 @@ pub mod crypto;
 mod descriptor;
 mod entry;
 mod format;
+mod head;
 mod header;
 mod ids;
 mod manifest;
@@ -30,8 +31,9 @@ pub mod work;
 pub use address::{Address, Endpoint, Link};
 pub use checkpoint::{Checkpoint, Policy, Price, Window};
 pub use descriptor::{Descriptor, EvmLedger, LedgerIdentity, ServerIdentity};
-pub use entry::{Entry, Head, Outcome, Receipt, State};
+pub use entry::{Entry, Outcome, Receipt, State};
 pub use format::{DecodeError, Format, Hash};
+pub use head::Head;
 pub use header::{
     Access, Acl, CheckedHeader, Header, HeaderError, HeaderId, HeaderSummary, MAX_SLOTS, ObjectKeys,
 };

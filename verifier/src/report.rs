@@ -1,10 +1,11 @@
 //! Where verification stands, read from the home.
 
+use std::collections::HashMap;
+
 use ghostor_sdk::internal::{Home, Watched};
 use ghostor_sdk::{Epoch, Error, ObjectId, ServerId};
 use serde_json::{Value, json};
 
-use crate::pass::Remarks;
 use crate::{Alarm, Verdict};
 
 /// The state of every watched object.
@@ -63,6 +64,14 @@ pub struct SettledChange {
     pub epoch: Epoch,
     /// If it did not, it never will.
     pub took_effect: bool,
+}
+
+/// What a pass has to say beyond what it leaves in the home.
+#[derive(Default)]
+pub struct Remarks {
+    /// Why an object, or with `None` the ledger, could not be reached.
+    pub delays: HashMap<Option<ObjectId>, String>,
+    pub settled: Vec<SettledChange>,
 }
 
 pub async fn build(home: &Home, remarks: Remarks) -> Result<Report, Error> {

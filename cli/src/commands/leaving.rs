@@ -9,9 +9,8 @@ use ghostor_proto::text::Inert;
 use ghostor_sdk::{Error, Exported, Migrated, Moved, Options, Rejection, User};
 use serde_json::{Value, json};
 
-use super::user::word;
 use crate::input;
-use crate::output::{Output, counting_bar, spinner, tell};
+use crate::output::{Output, access_word, counting_bar, spinner, tell};
 
 pub async fn export(user: &User, folder: &Path, output: Output) -> Result<()> {
     let (bar, mut files, mut failed) =
@@ -124,7 +123,7 @@ fn warn_about(name: &str, outcome: &Result<Moved, String>) {
 }
 
 fn describe(Moved { name, link, members, is_stale, differences, .. }: &Moved) -> Value {
-    let members = members.iter().map(|(id, access)| (id.to_string(), word(*access)));
+    let members = members.iter().map(|(id, access)| (id.to_string(), access_word(*access)));
     json!({
         "name": name,
         "link": link.to_string(),

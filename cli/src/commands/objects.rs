@@ -7,10 +7,9 @@ use anyhow::{Result, bail};
 use ghostor_sdk::{Epoch, GetOptions, ObjectInfo, PutOptions, User, Version};
 use serde_json::{Value, json};
 
-use super::user::word;
 use crate::args::Put;
 use crate::input::is_standard_stream;
-use crate::output::{Output, transfer_bar};
+use crate::output::{Output, access_word, transfer_bar};
 
 pub async fn put(user: &User, args: Put, output: Output) -> Result<()> {
     let Put { name, file, if_version, if_absent, meta } = args;
@@ -81,7 +80,7 @@ pub async fn stat(user: &User, name: &str, output: Output) -> Result<()> {
         format!("object id  {}", info.object_id),
         format!("version    {}", info.version),
         format!("size       {}", info.size),
-        format!("access     {}", word(info.access)),
+        format!("access     {}", access_word(info.access)),
     ];
     lines.extend(modified(&info).map(|time| format!("modified   {time}")));
     lines.extend(info.metadata.iter().map(|(key, value)| format!("metadata   {key}={value}")));
@@ -107,7 +106,7 @@ fn describe(name: &str, info: &ObjectInfo, epoch: Epoch) -> Value {
         "object_id": info.object_id.to_string(),
         "version": info.version.0,
         "size": info.size,
-        "access": word(info.access),
+        "access": access_word(info.access),
         "modified": modified(info),
         "metadata": info.metadata,
         "epoch": epoch.0,

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{leaving, objects, s3, tokens};
 use crate::args::{Init, Reach, UserCommand};
 use crate::input;
-use crate::output::{Output, tell};
+use crate::output::{Output, access_word, tell};
 
 pub const HOSTED_LEDGER_WARNING: &str =
     "warning: this server hosts its own ledger, so verification gives no independent check";
@@ -110,7 +110,8 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()
             let access = if write { Access::Write } else { Access::Read };
             let link = user.share(&name, &input::parse(&id)?, access).await?;
             let epoch = link.stamp().epoch.0;
-            let value = json!({ "link": link.to_string(), "access": word(access), "epoch": epoch });
+            let value =
+                json!({ "link": link.to_string(), "access": access_word(access), "epoch": epoch });
             output.result(value, [link.to_string()])?;
         }
         UserCommand::Revoke { name, id } => revoke(user, &name, input::parse(&id)?, output).await?,
@@ -124,33 +125,28 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()
     Ok(())
 }
 
-pub fn word(access: Access) -> &'static str {
-    match access {
-        Access::Read => "read",
-        Access::Write => "write",
-    }
-}
-
 async fn revoke(user: &User, name: &str, id: UserId, output: Output) -> Result<()> {
     let before = user.revoke(name, &id).await?;
     let message = match *before {
-        Some(access) => format!("revoked {} access to {name}", word(access)),
+        Some(access) => format!("revoked {} access to {name}", access_word(access)),
         None => format!("that id had no access to {name}"),
     };
-    let value = json!({ "name": name, "had": before.map(word), "epoch": before.stamp().epoch.0 });
+    let value =
+        json!({ "name": name, "had": before.map(access_word), "epoch": before.stamp().epoch.0 });
     Ok(output.done(value, &message)?)
 }
 
 async fn acl(user: &User, name: &str, output: Output) -> Result<()> {
     let acl = user.acl(name).await?;
-    let members =
-        acl.iter().map(|(id, access)| json!({ "id": id.to_string(), "access": word(*access) }));
+    let members = acl
+        .iter()
+        .map(|(id, access)| json!({ "id": id.to_string(), "access": access_word(*access) }));
     let value = json!({
         "owner": user.id().to_string(),
         "members": members.collect::<Vec<_>>(),
         "epoch": acl.stamp().epoch.0,
     });
-    let lines = acl.iter().map(|(id, access)| format!("{id} {}", word(*access)));
+    let lines = acl.iter().map(|(id, access)| format!("{id} {}", access_word(*access)));
     Ok(output.result(value, [format!("{} owner", user.id())].into_iter().chain(lines))?)
 }
 

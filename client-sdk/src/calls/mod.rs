@@ -9,11 +9,13 @@ mod chunks;
 mod continuity;
 mod destination;
 mod download;
+mod get;
 mod owner;
 mod read;
 mod send;
 mod source;
 mod staging;
+mod standing;
 mod steady_file;
 mod tokens;
 mod view;
@@ -25,7 +27,8 @@ use std::time::Duration;
 use ghostor_proto::{Name, ObjectId, OwnerKeys};
 
 pub use download::Download;
-pub(crate) use whole::{Replacement, Standing};
+pub(crate) use standing::Standing;
+pub(crate) use whole::Replacement;
 
 use crate::User;
 use crate::error::{Error, Result};

@@ -2,39 +2,19 @@
 //! replaced in one step that fails if anything has changed since.
 
 use ghostor_proto::wire::Transfer;
-use ghostor_proto::{
-    Acl, CheckedHeader, CheckedManifest, Entry, Format, Hash, Header, HeaderId, Operation, Outcome,
-    Version, WriteTime,
-};
+use ghostor_proto::{Acl, Format, Hash, Header, HeaderId, Operation, Outcome, Version};
 use tokio::io::AsyncRead;
 
 use super::send::Order;
 use super::source::{Input, Source};
 use super::view::{Need, View};
 use super::write::Content;
-use super::{Call, Download};
+use super::{Call, Download, Standing};
 use crate::error::{Error, Result};
-use crate::home::{Mark, Write};
+use crate::home::Mark;
 use crate::{GetOptions, PutOptions, User};
 
-/// How an object stood at one moment.
-#[derive(Clone, Default)]
-pub struct Standing {
-    /// `None` if it has never existed.
-    pub mark: Option<Mark>,
-    pub write: Write,
-    pub has_content: bool,
-    /// Empty without content, since a new object under the name starts with nobody.
-    pub members: Acl,
-}
-
 impl User {
-    pub(crate) async fn standing(&self, name: &str) -> Result<Standing> {
-        let mut call = Call::on_own(self, name).await?;
-        let result = Box::pin(call.standing()).await;
-        call.end(result).await
-    }
-
     /// The content, and how the object stood when it was read.
     pub(crate) async fn download_whole(&self, name: &str) -> Result<(Download, Standing)> {
         let call = Call::on_own(self, name).await?;
@@ -91,43 +71,6 @@ impl Overwrite {
 }
 
 impl Call {
-    async fn standing(&mut self) -> Result<Standing> {
-        loop {
-            self.attempt().await?;
-            let view = self.open(Need::Read).await?;
-            let Some(header) = &view.header else {
-                self.keep(&view);
-                return Ok(Standing::default());
-            };
-            let keys = self.keys(&view)?;
-            if let Some(entry) = self.confirm(&view, &keys).await? {
-                let is_current =
-                    |manifest: &CheckedManifest| Some(manifest.digest()) == entry.state.manifest;
-                let secrets =
-                    view.manifest.filter(is_current).and_then(|m| m.open(&keys.object).ok());
-                return self.standing_after(&entry, header, secrets.and_then(|s| s.modified));
-            }
-        }
-    }
-
-    /// `header` is the one that the entry's request named, which makes both of one moment.
-    pub(super) fn standing_after(
-        &self,
-        entry: &Entry,
-        header: &CheckedHeader,
-        time: Option<WriteTime>,
-    ) -> Result<Standing> {
-        let has_content = entry.state.manifest.is_some();
-        let members = if has_content { self.acl_in(header)? } else { Acl::new() };
-        let mark = Some(Mark::after(entry));
-        Ok(Standing {
-            mark,
-            write: Write { version: entry.state.version, time },
-            has_content,
-            members,
-        })
-    }
-
     async fn draft(
         &mut self,
         expected: Option<Mark>,

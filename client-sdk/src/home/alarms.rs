@@ -6,7 +6,7 @@ use ghostor_io::{blocking, files};
 use ghostor_proto::{Format, ObjectId};
 use rusqlite::{Connection, params};
 
-use super::database::{epoch_at, int, name_at, object_at, rows, run, unix_time};
+use super::sql::{epoch_at, int, name_at, object_at, rows, run, unix_time};
 use super::{Evidence, Home};
 use crate::error::Result;
 use crate::{Stamp, Verdict};

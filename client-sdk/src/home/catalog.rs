@@ -3,8 +3,8 @@
 use ghostor_proto::{Name, ObjectId};
 use rusqlite::{Connection, params};
 
-use super::database::{decoded_at, int, name_at, object_at, required, rows, run};
-use super::{Evidence, Home, journal};
+use super::sql::{decoded_at, int, name_at, object_at, required, rows, run};
+use super::{Evidence, Home, watch};
 use crate::error::{Error, Result};
 use crate::{Listing, Summary};
 
@@ -28,7 +28,7 @@ impl Home {
             }
             let object = object.as_bytes();
             run(db, "REPLACE INTO catalog VALUES (?, ?, FALSE)", params![key, object])?;
-            journal::watch(db, object, Some(0)).map(|()| true)
+            watch::begin(db, object, Some(0)).map(|()| true)
         });
         if added.await? { Ok(()) } else { Err(Error::NameTaken(name.as_str().into())) }
     }

@@ -1,49 +1,14 @@
 //! The server's signed statements, kept until the verifier has checked them.
 
-use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_proto::crypto::Signed;
-use ghostor_proto::{
-    Entry, Epoch, Format, Hash, Name, ObjectId, Opened, Receipt, Refusal, Request, UserId,
-};
+use ghostor_proto::{Entry, Epoch, Format, Hash, Name, ObjectId, UserId};
 use rusqlite::{Connection, params};
 
 use super::alarms::{self, Cause, NewAlarm};
-use super::database::{decoded_at, int, rows, run, unix_time};
 use super::lineage::{self, Lineage};
-use super::{Home, catalog, wallet, watch};
+use super::sql::{decoded_at, int, rows, run, unix_time};
+use super::{Evidence, Home, catalog, wallet, watch};
 use crate::Summary;
 use crate::error::Result;
-
-#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
-pub enum Evidence {
-    Receipt(Receipt),
-    Opened(Signed<Opened>),
-    Refusal(Signed<Refusal>),
-    /// A change of the user's own that was sent and has had no signed answer.
-    Unanswered(Request),
-}
-
-ghostor_proto::formats!(Evidence = "evidence");
-
-impl Evidence {
-    pub fn subject(&self) -> (ObjectId, Epoch) {
-        match self {
-            Self::Receipt(receipt) => (receipt.claim().object(), receipt.claim().epoch),
-            Self::Opened(opened) => (opened.claim().object, opened.claim().epoch),
-            Self::Refusal(refusal) => (refusal.claim().object, refusal.claim().epoch),
-            Self::Unanswered(request) => (request.object, request.epoch),
-        }
-    }
-
-    /// The hash of the request that this answers.
-    fn answers(&self) -> Option<Hash> {
-        match self {
-            Self::Receipt(receipt) => Some(receipt.claim().request.claim().digest()),
-            Self::Refusal(refusal) => Some(refusal.claim().request),
-            Self::Opened(_) | Self::Unanswered(_) => None,
-        }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct JournalRow {
@@ -116,7 +81,7 @@ impl Home {
             for evidence in &notes.evidence {
                 append(db, evidence)?;
                 if let (Evidence::Receipt(receipt), false) = (evidence, notes.is_doubted) {
-                    remember_if_latest(db, receipt)?;
+                    watch::remember_if_latest(db, receipt)?;
                 }
                 if let (Some(name), Evidence::Receipt(_) | Evidence::Unanswered(_)) =
                     (&owned_name, evidence)
@@ -186,22 +151,9 @@ fn append(db: &Connection, evidence: &Evidence) -> rusqlite::Result<()> {
         Evidence::Opened(_) | Evidence::Refusal(_) => None,
     };
     // An object that this home did not begin has a past.
-    watch(db, object, request.map(|request| if request.header.is_none() { epoch } else { 0 }))
-}
-
-/// Has the verifier check `object` from this epoch on, unless it watches it already.
-pub(super) fn watch(db: &Connection, object: &[u8; 32], from: Option<i64>) -> rusqlite::Result<()> {
-    let sql = "INSERT INTO objects (object, watch_from) VALUES (?1, ?2)
-        ON CONFLICT DO UPDATE SET watch_from = ?2, verified_through = NULL
-        WHERE watch_from IS NULL AND ?2 IS NOT NULL";
-    run(db, sql, params![object, from]).map(drop)
-}
-
-pub(super) fn remember_if_latest(db: &Connection, receipt: &Receipt) -> rusqlite::Result<()> {
-    let entry = receipt.claim();
-    let (object, has_content) = (entry.object(), entry.state.manifest.is_some());
-    let encoded = Evidence::Receipt(receipt.clone()).encode();
-    let sql = "UPDATE objects SET last_receipt = ?1, last_seq = ?2, has_content = ?3
-        WHERE object = ?4 AND last_seq < ?2";
-    run(db, sql, params![encoded, int(entry.seq.0), has_content, object.as_bytes()]).map(drop)
+    watch::begin(
+        db,
+        object,
+        request.map(|request| if request.header.is_none() { epoch } else { 0 }),
+    )
 }

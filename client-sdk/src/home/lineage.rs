@@ -8,7 +8,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::{Entry, Format, Hash, HeaderId, ServerId, UserId, Version, WriteTime};
 use rusqlite::{Connection, params};
 
-use super::database::{decoded_at, name_at, required, rows, run};
+use super::sql::{decoded_at, name_at, required, rows, run};
 use super::{Evidence, Home};
 use crate::error::Result;
 

@@ -3,12 +3,14 @@
 mod alarms;
 mod catalog;
 mod database;
+mod evidence;
 mod journal;
 mod lineage;
 mod network;
 mod orders;
 mod settings;
 mod setup;
+mod sql;
 mod succession;
 mod uploads;
 mod wallet;
@@ -24,12 +26,12 @@ use ghostor_ledger::Ledger;
 use ghostor_proto::{Address, Descriptor, ServerIdentity};
 
 pub use alarms::{Alarm, Cause, NewAlarm};
-pub use database::unix_time;
-pub use journal::{Evidence, JournalRow};
+pub use evidence::Evidence;
+pub use journal::JournalRow;
 pub(crate) use journal::{Knowledge, Notes};
 pub(crate) use lineage::{Lineage, Mark, Relation, Survey, Tie, Write};
-pub(crate) use settings::Transport;
 pub(crate) use setup::{create, restore};
+pub use sql::unix_time;
 pub(crate) use succession::{
     formers_without_lineage, hand_over, is_unused_since_leaving, mark_lineage_as_kept, survey_of,
 };

@@ -6,7 +6,7 @@ use ghostor_proto::{Format, Hash};
 use rusqlite::{Connection, params};
 use zeroize::Zeroizing;
 
-use super::database::{decoded_at, required, rows, run};
+use super::sql::{decoded_at, required, rows, run};
 use super::{Home, wallet};
 use crate::error::Result;
 

@@ -3,14 +3,15 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use ghostor_io::{Ipv6Prefix, TorSettings, files};
-use ghostor_proto::{Address, Endpoint};
+use ghostor_io::{TorSettings, files};
+use ghostor_proto::Address;
 use serde::{Deserialize, Serialize};
+
+use crate::options::Transport;
 
 const FORMAT: i64 = 1;
 /// About half a minute of one core.
 pub const DEFAULT_MAX_WORK_BITS: u8 = 28;
-const LONGEST_TIMEOUT_SECONDS: u64 = 3600;
 
 pub struct Settings {
     pub server: Address,
@@ -18,34 +19,6 @@ pub struct Settings {
     pub ledger: Option<String>,
     pub transport: Transport,
     pub max_work_bits: u8,
-}
-
-/// Embedded Tor, unless something else is set.
-#[derive(Clone, Default)]
-pub struct Transport {
-    /// Wins over `direct`: given both, the safe choice is the one to make.
-    pub socks: Option<Endpoint>,
-    pub socks_without_login: bool,
-    pub direct: bool,
-    pub ipv6_prefix: Option<Ipv6Prefix>,
-    pub tor: TorSettings,
-}
-
-impl Transport {
-    /// A user who set something for safety's sake must learn that it would do nothing.
-    pub fn validate(&self) -> Result<(), &'static str> {
-        if !self.tor.bridges.is_empty() && (self.direct || self.socks.is_some()) {
-            Err("`bridges` are for the built-in Tor, and do not go with `socks` or `direct`")
-        } else if self.ipv6_prefix.is_some() && (!self.direct || self.socks.is_some()) {
-            Err("`ipv6_prefix` is only for `direct` connections")
-        } else if self.socks_without_login && self.socks.is_none() {
-            Err("`socks_without_login` goes only with `socks`")
-        } else if !(1..=LONGEST_TIMEOUT_SECONDS).contains(&self.tor.timeout.as_secs()) {
-            Err("`tor_timeout` must be from 1s to 1h")
-        } else {
-            Ok(())
-        }
-    }
 }
 
 #[derive(Serialize, Deserialize)]

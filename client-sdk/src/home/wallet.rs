@@ -14,7 +14,7 @@ use rusqlite::{Connection, params};
 use zeroize::Zeroizing;
 
 use super::Home;
-use super::database::{decoded_at, int, required, rows, run};
+use super::sql::{decoded_at, int, required, rows, run};
 use crate::error::Result;
 
 const LOCK_POLL: Duration = Duration::from_millis(20);

@@ -1,12 +1,11 @@
-//! How far the verifier has come.
+//! Which objects are watched, their last receipts, and how far the verifier has come.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch, Format, ObjectId, Receipt};
-use rusqlite::params;
+use rusqlite::{Connection, params};
 
-use super::database::{decoded_at, epoch_at, int, name_at, object_at, required, rows, run};
-use super::journal::remember_if_latest;
+use super::sql::{decoded_at, epoch_at, int, name_at, object_at, required, rows, run};
 use super::{Evidence, Home};
 use crate::error::Result;
 
@@ -116,13 +115,27 @@ impl Home {
     }
 }
 
-pub(super) fn last_receipt(
-    db: &rusqlite::Connection,
-    object: ObjectId,
-) -> rusqlite::Result<Option<Receipt>> {
+pub(super) fn last_receipt(db: &Connection, object: ObjectId) -> rusqlite::Result<Option<Receipt>> {
     let sql = "SELECT last_receipt FROM objects WHERE object = ?";
     Ok(match rows(db, sql, [object.as_bytes()], |row| decoded_at(row, 0))?.pop() {
         Some(Some(Evidence::Receipt(receipt))) => Some(receipt),
         _ => None,
     })
+}
+
+/// Has the verifier check `object` from this epoch on, unless it watches it already.
+pub(super) fn begin(db: &Connection, object: &[u8; 32], from: Option<i64>) -> rusqlite::Result<()> {
+    let sql = "INSERT INTO objects (object, watch_from) VALUES (?1, ?2)
+        ON CONFLICT DO UPDATE SET watch_from = ?2, verified_through = NULL
+        WHERE watch_from IS NULL AND ?2 IS NOT NULL";
+    run(db, sql, params![object, from]).map(drop)
+}
+
+pub(super) fn remember_if_latest(db: &Connection, receipt: &Receipt) -> rusqlite::Result<()> {
+    let entry = receipt.claim();
+    let (object, has_content) = (entry.object(), entry.state.manifest.is_some());
+    let encoded = Evidence::Receipt(receipt.clone()).encode();
+    let sql = "UPDATE objects SET last_receipt = ?1, last_seq = ?2, has_content = ?3
+        WHERE object = ?4 AND last_seq < ?2";
+    run(db, sql, params![encoded, int(entry.seq.0), has_content, object.as_bytes()]).map(drop)
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 use tokio::sync::oneshot;
 
-use super::database::run;
+use super::sql::run;
 
 /// Gets an error instead of its turn if the group has failed already.
 type Change = Box<dyn FnOnce(Result<&Transaction, &str>) -> Made + Send>;

@@ -8,8 +8,13 @@ use ghostor_io::serve::{MetricsPage, Service, bind};
 use ghostor_sdk::Endpoint;
 use tokio::sync::watch;
 
-use super::reporter::Passes;
 use crate::{Report, Verdict};
+
+#[derive(Clone, Copy, Default)]
+pub struct Passes {
+    pub count: u64,
+    pub last_ended_at: Option<u64>,
+}
 
 pub async fn serve(listen: &Endpoint, page: watch::Receiver<MetricsPage>) -> io::Result<Service> {
     let answer = move || std::future::ready(page.borrow().clone());

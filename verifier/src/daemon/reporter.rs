@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
-use super::{Daemon, command, metrics};
+use super::metrics::{self, Passes};
+use super::{Daemon, command};
 use crate::report::alarm_json;
 use crate::{Alarm, Report, SettledChange, Verdict, Verifier};
 
@@ -18,12 +19,6 @@ const STATUS_FILE: &str = "verifier-status.json";
 /// How often alarms that applications have raised are looked for.
 const ALARM_POLL: Duration = Duration::from_secs(5);
 const COMMAND_RETRY: Duration = Duration::from_secs(60);
-
-#[derive(Clone, Copy, Default)]
-pub struct Passes {
-    pub count: u64,
-    pub last_ended_at: Option<u64>,
-}
 
 pub struct Reporter<'a> {
     daemon: &'a Daemon,

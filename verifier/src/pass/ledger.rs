@@ -6,9 +6,10 @@ use ghostor_proto::{Checkpoint, Epoch, Window};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, LedgerMark, Watched};
 
-use super::{Remarks, Setback};
+use super::Setback;
 use crate::Verifier;
 use crate::audit::{self, Failure};
+use crate::report::Remarks;
 
 /// Bounds a pass's memory. That is over seven years of 15-minute epochs; the next pass goes on.
 const MAX_CHECKPOINTS: usize = 1 << 18;

@@ -4,8 +4,6 @@ mod fetch;
 mod ledger;
 mod object;
 
-use std::collections::HashMap;
-
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ghostor_proto::{Format, ObjectId};
 use ghostor_sdk::Error;
@@ -15,19 +13,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 pub use fetch::{Fetcher, Setback, withheld};
 pub use ledger::Final;
 
+use crate::Verifier;
 use crate::audit::Failure;
-use crate::{SettledChange, Verifier};
+use crate::report::Remarks;
 
 /// So that a server which is slow about some objects does not keep the verifier from the others.
 const OBJECTS_AT_ONCE: usize = 8;
-
-/// What a pass has to say beyond what it leaves in the home.
-#[derive(Default)]
-pub struct Remarks {
-    /// Why an object, or with `None` the ledger, could not be reached.
-    pub delays: HashMap<Option<ObjectId>, String>,
-    pub settled: Vec<SettledChange>,
-}
 
 /// Which objects a pass asks the server about.
 #[derive(Clone, Copy)]

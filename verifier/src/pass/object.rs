@@ -6,9 +6,10 @@ use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, Evidence, NewAlarm, Settlement, Watched};
 
 use super::ledger::{current_floor, first_due};
-use super::{Fetcher, Final, Remarks, Setback, withheld};
+use super::{Fetcher, Final, Setback, withheld};
 use crate::audit::{self, Audited, EpochEnd, Failure, StretchAudit};
 use crate::proof::Statement;
+use crate::report::Remarks;
 use crate::{SettledChange, Verdict, Verifier};
 
 /// A journal row that is whole.
