@@ -12,7 +12,7 @@ use ghostor_sdk::{Error, GetOptions, InitOptions, User};
 
 use crate::assert_matches;
 use crate::lies::Forge;
-use crate::support::exchange::Reply;
+use crate::support::backend::Reply;
 use crate::support::exposed::ExposedRecords;
 use crate::support::hand::{Draft, seal, seed_of};
 use crate::support::noise;

@@ -10,8 +10,9 @@ use ghostor_proto::{ObjectId, Operation, Outcome, Rejection};
 use ghostor_verifier::{Report, Verdict};
 
 use crate::lies::Forge;
-use crate::support::exchange::{Ending, Exchange, Reply};
+use crate::support::backend::{Ending, Reply};
 use crate::support::hand::{Draft, seed_of};
+use crate::support::rig::Exchange;
 use crate::support::world::{ALICE, CHART, World};
 
 fn subject(exchange: &Exchange) -> Option<ObjectId> {

@@ -10,10 +10,10 @@ use ghostor_proto::{Access, Operation, Outcome, Seed};
 use ghostor_sdk::{Error, GetOptions, PutOptions, User, Verdict};
 
 use crate::assert_matches;
-use crate::support::exchange::{Exchange, Reply};
+use crate::support::backend::Reply;
 use crate::support::hand::{Draft, seal, seed_of};
 use crate::support::noise;
-use crate::support::rig::{Rig, easy_settings};
+use crate::support::rig::{Exchange, Rig, easy_settings};
 
 /// Three parts, which take two tokens.
 const LARGE: usize = 2 * PART_BYTES + 1000;

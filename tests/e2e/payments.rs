@@ -12,7 +12,7 @@ use ghostor_proto::{Format, Rejection, Seed};
 use ghostor_sdk::{Address, Error};
 
 use crate::assert_matches;
-use crate::support::exchange::Reply;
+use crate::support::backend::Reply;
 use crate::support::hand::{Answer, Hand};
 use crate::support::process::{Cluster, text};
 use crate::support::rig::Rig;

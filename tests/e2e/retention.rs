@@ -9,7 +9,7 @@ use ghostor_sdk::{User, Verdict};
 use ghostor_server::Retention;
 
 use crate::assert_matches;
-use crate::support::exchange::Reply;
+use crate::support::backend::Reply;
 use crate::support::exposed::ExposedRecords;
 use crate::support::hand::Draft;
 use crate::support::process::Cluster;

@@ -9,7 +9,7 @@ use ghostor_verifier::EventKind;
 
 use crate::assert_matches;
 use crate::lies::{Lie, tell};
-use crate::support::exchange::Reply;
+use crate::support::backend::Reply;
 use crate::support::process::{Cluster, Person, Ran, ghostor, text};
 use crate::support::world::{ALICE, BOB, CAROL, CHART, World};
 

@@ -10,9 +10,9 @@ use ghostor_proto::wire::{Open, OpenReply, Submit, SubmitReply};
 use ghostor_proto::*;
 use ghostor_server::internal::{keys, rows};
 
-use crate::support::exchange::{Backend, Exchange, Reply};
+use crate::support::backend::{Backend, Reply};
 use crate::support::exposed::ExposedRecords;
-use crate::support::rig::{Rig, new_ledger};
+use crate::support::rig::{Exchange, Rig, new_ledger};
 
 #[derive(Clone)]
 pub struct Forge {

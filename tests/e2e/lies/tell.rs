@@ -11,9 +11,9 @@ use ghostor_server::internal::keys;
 use super::Lie;
 use super::forge::{Forge, answer_next, divert, entered, on_private_ledger, show, twin};
 use crate::assert_matches;
-use crate::support::exchange::{Exchange, Reply};
+use crate::support::backend::Reply;
 use crate::support::hand::{Draft, Hand, seal, seed_of};
-use crate::support::rig::Rig;
+use crate::support::rig::{Exchange, Rig};
 use crate::support::world::{ALICE, BOB, CAROL, CHART, World};
 
 struct Episode<'a> {

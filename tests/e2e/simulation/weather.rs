@@ -9,8 +9,8 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::Tally;
-use crate::support::exchange::{Exchange, Reply};
-use crate::support::rig::Rig;
+use crate::support::backend::Reply;
+use crate::support::rig::{Exchange, Rig};
 
 pub struct Weather {
     random: Mutex<SmallRng>,

@@ -1,11 +1,12 @@
 //! Three ways to reach a server: as processes, through a rig that can meddle, and by hand.
 
-pub mod exchange;
+pub mod backend;
 pub mod exposed;
 pub mod hand;
 pub mod meddler;
 pub mod memory;
 pub mod process;
+mod ran;
 pub mod register;
 pub mod rig;
 pub mod stores;

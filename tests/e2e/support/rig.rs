@@ -9,13 +9,16 @@ use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::http::Uri;
 use axum::response::IntoResponse;
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use ghostor_io::serve::{Service, bind, serve_connection};
 use ghostor_io::{DialError, Dialer, Direct, Duplex, Label};
 use ghostor_ledger::Ledger;
 use ghostor_ledger_mock::MockLedger;
-use ghostor_proto::{Endpoint, Epoch, LedgerIdentity};
+use ghostor_proto::wire::{Call, Envelope, frame};
+use ghostor_proto::work::Puzzle;
+use ghostor_proto::{Endpoint, Epoch, LedgerIdentity, Rejection};
 use ghostor_sdk::{Address, InitOptions, Options, User};
 use ghostor_server::Settings;
 use ghostor_server::internal::{Assembly, Identity, Parts};
@@ -23,7 +26,7 @@ use ghostor_verifier::{Report, Verifier};
 use tempfile::TempDir;
 use tokio::sync::watch;
 
-use super::exchange::{Backend, Exchange, Reply};
+use super::backend::{Backend, Reply, post, unframe};
 use super::exposed::{CountedBlobs, ExposedRecords};
 use super::hand::Hand;
 
@@ -250,6 +253,55 @@ impl Dialer for Door {
                 tokio::spawn(serve_connection(far, front.clone(), std::future::pending()));
                 Ok(Box::new(near))
             }
+        }
+    }
+}
+
+/// One request, and who sent it.
+#[derive(Clone)]
+pub struct Exchange {
+    pub client: usize,
+    pub path: String,
+    pub body: Bytes,
+    pub rig: Arc<Rig>,
+}
+
+impl Exchange {
+    /// The call, if it is of this kind.
+    pub fn call<C: Call>(&self) -> Option<C> {
+        C::decode(&unframe::<Envelope>(&self.body)?.0.call).ok()
+    }
+
+    pub fn is_for_ledger(&self) -> bool {
+        self.path.starts_with("/v1/ledger/")
+    }
+
+    pub async fn forward(&self) -> Reply {
+        let lie = self.rig.lie.lock().unwrap().clone();
+        match lie {
+            _ if self.is_for_ledger() => {
+                post(self.rig.ledger.router(), &self.path, self.body.clone()).await
+            }
+            Some(lie) => lie(self.clone()).await,
+            None => self.honestly().await,
+        }
+    }
+
+    pub async fn honestly(&self) -> Reply {
+        self.rig.backend().post(&self.path, self.body.clone()).await
+    }
+}
+
+impl Backend {
+    /// Answers `exchange` as if its sender had just done fresh work for this backend.
+    pub async fn answer(&self, exchange: &Exchange) -> Reply {
+        let (mut envelope, attached) = unframe::<Envelope>(&exchange.body).unwrap();
+        loop {
+            let reply =
+                self.post(&exchange.path, [&frame(&envelope)[..], &attached].concat().into()).await;
+            let Some(Rejection::Work { challenge, .. }) = reply.read() else { return reply };
+            envelope.work =
+                Puzzle::new(challenge, &envelope.call).solve(rand::random::<u64>() >> 1..u64::MAX);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ghostor_server::internal::{Records, connect_records};
 
-use super::process::Ran;
+use super::ran::Ran;
 
 /// Whether every test that names no store is to use these.
 pub fn are_the_default() -> bool {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use ghostor_proto::Address;
 use ghostor_proto::wire::Envelope;
 
-use super::exchange::unframe;
+use super::backend::unframe;
 
 pub type Recording = Arc<Mutex<Vec<u8>>>;
 

@@ -1,4 +1,4 @@
-//! One request and its reply, in a form that a test can read, edit and send again.
+//! A server without its front, and its replies in a form that a test can read and edit.
 
 use std::io;
 use std::sync::Arc;
@@ -9,30 +9,18 @@ use axum::http::{Request, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
-use ghostor_proto::wire::{Call, Envelope, frame};
-use ghostor_proto::work::Puzzle;
+use ghostor_proto::wire::frame;
 use ghostor_proto::{Format, Rejection};
 use ghostor_server::internal::Assembly;
 use tower::ServiceExt;
 
 use super::exposed::ExposedRecords;
-use super::rig::Rig;
 
-/// A server without its front.
 #[derive(Clone)]
 pub struct Backend {
     pub server: Assembly,
     pub records: ExposedRecords,
     pub router: Router,
-}
-
-/// One request, and who sent it.
-#[derive(Clone)]
-pub struct Exchange {
-    pub client: usize,
-    pub path: String,
-    pub body: Bytes,
-    pub rig: Arc<Rig>,
 }
 
 #[derive(Clone)]
@@ -54,21 +42,9 @@ impl Backend {
     pub async fn post(&self, path: &str, body: Bytes) -> Reply {
         post(self.router.clone(), path, body).await
     }
-
-    /// Answers `exchange` as if its sender had just done fresh work for this backend.
-    pub async fn answer(&self, exchange: &Exchange) -> Reply {
-        let (mut envelope, attached) = unframe::<Envelope>(&exchange.body).unwrap();
-        loop {
-            let reply =
-                self.post(&exchange.path, [&frame(&envelope)[..], &attached].concat().into()).await;
-            let Some(Rejection::Work { challenge, .. }) = reply.read() else { return reply };
-            envelope.work =
-                Puzzle::new(challenge, &envelope.call).solve(rand::random::<u64>() >> 1..u64::MAX);
-        }
-    }
 }
 
-async fn post(router: Router, path: &str, body: Bytes) -> Reply {
+pub(super) async fn post(router: Router, path: &str, body: Bytes) -> Reply {
     let response =
         router.oneshot(Request::post(path).body(Body::from(body)).unwrap()).await.unwrap();
     let status = response.status();
@@ -82,32 +58,6 @@ async fn post(router: Router, path: &str, body: Bytes) -> Reply {
 pub fn unframe<T: Format>(body: &Bytes) -> Option<(T, Bytes)> {
     let end = 4 + u32::from_le_bytes(*body.first_chunk()?) as usize;
     Some((T::decode(body.get(4..end)?).ok()?, body.slice(end..)))
-}
-
-impl Exchange {
-    /// The call, if it is of this kind.
-    pub fn call<C: Call>(&self) -> Option<C> {
-        C::decode(&unframe::<Envelope>(&self.body)?.0.call).ok()
-    }
-
-    pub fn is_for_ledger(&self) -> bool {
-        self.path.starts_with("/v1/ledger/")
-    }
-
-    pub async fn forward(&self) -> Reply {
-        let lie = self.rig.lie.lock().unwrap().clone();
-        match lie {
-            _ if self.is_for_ledger() => {
-                post(self.rig.ledger.router(), &self.path, self.body.clone()).await
-            }
-            Some(lie) => lie(self.clone()).await,
-            None => self.honestly().await,
-        }
-    }
-
-    pub async fn honestly(&self) -> Reply {
-        self.rig.backend().post(&self.path, self.body.clone()).await
-    }
 }
 
 impl Reply {
