@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::sequence::Known;
+use super::known::Known;
 use super::{Stamped, Unit};
 use crate::error::{StoreError, log_seldom};
 use crate::records::jobs::Job;

@@ -7,6 +7,7 @@
 //! a process that freezes holds nobody up.
 
 mod draft;
+mod known;
 mod sequence;
 
 use std::collections::HashMap;
