@@ -1,7 +1,6 @@
 //! A server without its front, and its replies in a form that a test can read and edit.
 
 use std::io;
-use std::sync::Arc;
 
 use axum::Router;
 use axum::body::{Body, to_bytes};
