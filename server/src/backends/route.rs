@@ -52,7 +52,9 @@ impl Dialer for Announced {
         static SAID: Once = Once::new();
         if self.0.direct.is_some() && to.loopback().is_none() && !to.is_onion() {
             SAID.call_once(|| {
+                // The command line shows this target even where it keeps no log.
                 tracing::info!(
+                    target: "ghostor_server::route",
                     "reaching the ledger at {to} without Tor, so it sees this machine's IP address"
                 );
             });
