@@ -1,19 +1,21 @@
-//! What format version 1 left on disk must open in every later build. The files in
-//! `tests/fixtures/v1` are never to be made again; their keys are public.
+//! What each release left on disk must open in every later build. The files in `tests/fixtures` are
+//! never to be made again; their keys are public.
 
 use std::path::{Path, PathBuf};
+
+use serde_json::json;
 
 use crate::support::copy_folder;
 use crate::support::process::{EASY_WORK, Person, Ran, confirm_proof, ghostor, start_server};
 
 fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
 }
 
 #[test]
 fn a_server_folder_and_two_homes_go_on_working() {
     let folder = tempfile::tempdir().unwrap();
-    copy_folder(&fixture(""), folder.path());
+    copy_folder(&fixture("v1"), folder.path());
     std::fs::write(folder.path().join("server.toml"), format!("{EASY_WORK}epoch = '300days'"))
         .unwrap();
     let (_server, address) = start_server(folder.path(), "server", "127.0.0.1:0", None).unwrap();
@@ -36,5 +38,23 @@ fn a_server_folder_and_two_homes_go_on_working() {
     for person in [alice, bob] {
         person.ok(&["verify"]);
     }
-    assert_eq!(confirm_proof(&fixture("rollback.proof"), address.server), "dropped");
+    assert_eq!(confirm_proof(&fixture("v1/rollback.proof"), address.server), "dropped");
+}
+
+/// Alice shared `chart` on the first server and moved. On the second she revoked, wrote and deleted.
+#[test]
+fn tallies_times_of_writes_and_a_homes_lineage_go_on_working() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&fixture("v2"), folder.path());
+    std::fs::write(folder.path().join("server.toml"), format!("{EASY_WORK}epoch = '300days'"))
+        .unwrap();
+    let [(_first, first), (_second, second)] = ["first", "second"]
+        .map(|data| start_server(folder.path(), data, "127.0.0.1:0", None).unwrap());
+    let alice = Person { home: folder.path().join("alice") };
+    alice.repoint("127.0.0.1:7401", &second.endpoint.to_string());
+
+    let moved = &alice.json(&["migrate", &first.to_string()])["moved"][0];
+    assert_eq!([&moved["members"], &moved["differences"]], [&json!({}), &json!([])]);
+    assert_eq!([alice.ok(&["ls"]), alice.ok(&["get", "chart"])], ["chart", "second"]);
+    assert_eq!(alice.json(&["stat", "chart"])["modified"], "2026-12-24T11:59:04Z");
 }
