@@ -1,5 +1,6 @@
 //! Thin wrappers that fix how each primitive is used.
 
+mod ed25519;
 mod exchange;
 mod secret;
 mod sign;

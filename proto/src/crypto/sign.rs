@@ -1,12 +1,14 @@
-//! Ed25519 over the hash of a canonical encoding. Only `verify_strict` admits or accuses.
+//! Ed25519 over the hash of a canonical encoding. Only the strict rule admits or accuses.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::{fmt, io};
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ed25519_dalek::{Signature, Signer};
+use ed25519_dalek::Signature;
 
 use super::Secret;
+use super::ed25519::{self, KeyPair};
 use crate::format::{Format, Hash, check_version};
 
 /// A structure with a signature that nobody has vouched for yet.
@@ -96,7 +98,7 @@ impl<T: Format> BorshDeserialize for Signed<T> {
 }
 
 #[derive(Clone)]
-pub struct SigningKey(ed25519_dalek::SigningKey);
+pub struct SigningKey(Arc<KeyPair>);
 
 impl SigningKey {
     pub fn generate() -> Self {
@@ -104,19 +106,19 @@ impl SigningKey {
     }
 
     pub fn new(secret: &Secret) -> Self {
-        Self(ed25519_dalek::SigningKey::from_bytes(secret.expose()))
+        Self(KeyPair::new(secret).into())
     }
 
     pub fn secret(&self) -> Secret {
-        Secret::from_bytes(self.0.to_bytes())
+        self.0.secret.clone()
     }
 
     pub fn public(&self) -> VerifyingKey {
-        VerifyingKey(self.0.verifying_key().to_bytes())
+        VerifyingKey(self.0.public)
     }
 
     pub fn sign<T: Format>(&self, body: T) -> Signed<T> {
-        Signed { signature: self.0.sign(&body.digest().0).to_bytes(), body }
+        Signed { signature: self.0.sign(&body.digest().0), body }
     }
 }
 
@@ -135,8 +137,7 @@ impl VerifyingKey {
     /// The one signature rule. If server and verifier differed on an edge case, a client could
     /// get a request accepted by one and have the other accuse an honest server.
     pub fn verify(&self, message: &[u8], signature: &[u8; 64]) -> Result<(), BadSignature> {
-        let key = self.point().ok_or(BadSignature)?;
-        key.verify_strict(message, &Signature::from_bytes(signature)).map_err(|_| BadSignature)
+        ed25519::holds(&self.0, message, signature).then_some(()).ok_or(BadSignature)
     }
 
     fn point(&self) -> Option<ed25519_dalek::VerifyingKey> {
