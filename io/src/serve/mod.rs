@@ -17,7 +17,7 @@ use ghostor_proto::crypto::SigningKey;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -32,6 +32,8 @@ use crate::{Duplex, tls};
 use crowd::Crowd;
 
 const BUFFER_BYTES: usize = 32 << 10;
+/// Enough for an `open`, which so takes one system call to read.
+const FIRST_READ_BYTES: usize = 512;
 /// How long a connection may sit between requests, or take no byte of an answer.
 /// A client that needs longer connects again.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -158,14 +160,13 @@ async fn accept(
 
 /// One port takes both, since a forwarder on this machine brings TLS from loopback.
 async fn greet(
-    mut stream: Box<dyn Duplex>,
+    stream: Box<dyn Duplex>,
     tls: Option<TlsAcceptor>,
     may_be_plain: bool,
 ) -> io::Result<Box<dyn Duplex>> {
     let Some(tls) = tls else { return Ok(stream) };
-    let first = stream.read_u8().await?;
-    let (reader, writer) = tokio::io::split(stream);
-    let mut stream = tokio::io::join(io::Cursor::new([first]).chain(reader), writer);
+    let mut stream = BufReader::with_capacity(FIRST_READ_BYTES, stream);
+    let first = *stream.fill_buf().await?.first().ok_or(io::ErrorKind::UnexpectedEof)?;
     if first == TLS_HANDSHAKE {
         return Ok(Box::new(tls.accept(stream).await?));
     }
