@@ -151,3 +151,22 @@ fn a_signature_that_holds_only_times_the_cofactor_is_refused() {
         assert_eq!(accepts(key, b"m", r, s.to_bytes()), index == 0);
     }
 }
+
+/// If a server and a released verifier differed here, a client could frame the server.
+#[test]
+fn keys_and_commitments_of_mixed_order_get_the_verdict_of_format_1() {
+    let mut accepted = 0;
+    for (in_key, in_r) in EIGHT_TORSION.iter().flat_map(|a| EIGHT_TORSION.map(|r| (a, r))) {
+        let [key, r] =
+            [times_base(7) + in_key, times_base(5) + in_r].map(|point| point.compress().0);
+        for message in (0..8).map(|byte| [byte]) {
+            let s = Scalar::from(5_u64) + challenge(key, &message, r) * Scalar::from(7_u64);
+            let signature = ed25519_dalek::Signature::from_components(r, s.to_bytes());
+            let released = ed25519_dalek::VerifyingKey::from_bytes(&key).unwrap();
+            let is_due = released.verify_strict(&message, &signature).is_ok();
+            assert_eq!(accepts(key, &message, r, s.to_bytes()), is_due);
+            accepted += u32::from(is_due);
+        }
+    }
+    assert!((32..128).contains(&accepted), "about one in eight holds, and {accepted} do");
+}
