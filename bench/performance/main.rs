@@ -11,6 +11,7 @@ mod history;
 mod operations;
 mod plan;
 mod process;
+mod relay;
 mod scale;
 mod stage;
 mod streams;

@@ -7,6 +7,8 @@ pub struct Plan {
     pub runs: usize,
     pub loads: [Load; 2],
     pub stream_bytes: u64,
+    /// What goes over the slow link.
+    pub relayed_bytes: u64,
     pub header_openings: u32,
     pub history_calls: usize,
     /// On the larger server. The smaller has a tenth, and an epoch touches a hundredth.
@@ -47,6 +49,7 @@ impl Plan {
             runs: runs.unwrap_or(pick(3, 1)).max(1),
             loads: [small, large],
             stream_bytes: pick(1024 * MIB, 9 * MIB) as u64,
+            relayed_bytes: pick(256 * MIB, 9 * MIB) as u64,
             header_openings: pick(500, 2) as u32,
             history_calls: pick(50_000, 40),
             objects: objects.unwrap_or(pick(1_000_000, 200) as u64).max(100),

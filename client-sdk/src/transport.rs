@@ -28,7 +28,7 @@ pub type Body = BodyReader<Incoming>;
 
 /// Nothing on a line outlives its call, so nothing on it can link two calls.
 pub struct Line {
-    connection: Connection,
+    pub(crate) connection: Connection,
     max_work_bits: u8,
     patience: Duration,
     has_connected: bool,
@@ -50,11 +50,26 @@ impl Line {
         call: &C,
         attached: &Bytes,
     ) -> Result<(C::Reply, Body)> {
+        self.exchange_after(None, call, attached).await
+    }
+
+    /// `failed` is how a first try ended, if the call has been sent ahead.
+    pub(crate) async fn exchange_after<C: Call>(
+        &mut self,
+        mut failed: Option<ExchangeError>,
+        call: &C,
+        attached: &Bytes,
+    ) -> Result<(C::Reply, Body)> {
         let mut backoff = self.backoff();
         let mut challenges = 0;
         loop {
-            let work = self.work_for(call).await?;
-            let result = self.connection.exchange(call, work, attached.clone()).await;
+            let result = match failed.take() {
+                Some(error) => Err(error),
+                None => {
+                    let work = self.work_for(call).await?;
+                    self.connection.exchange(call, work, attached.clone()).await
+                }
+            };
             self.has_connected |= !matches!(result, Err(ExchangeError::Dial(_)));
             let error = match result {
                 Ok(answered) => return Ok(answered),
@@ -69,6 +84,13 @@ impl Line {
             self.wait_to_retry(error, &mut backoff).await?;
             challenges = 0;
         }
+    }
+
+    /// Does the work, and sends the call without waiting for its answer.
+    pub(crate) async fn send_ahead<C: Call>(&mut self, call: &C, attached: &Bytes) -> Result<()> {
+        let work = self.work_for(call).await?;
+        self.connection.send_ahead(call, work, attached.clone()).await;
+        Ok(())
     }
 
     pub(crate) fn backoff(&self) -> Backoff {

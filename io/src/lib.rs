@@ -3,6 +3,7 @@
 mod client;
 mod dial;
 pub mod files;
+mod pipeline;
 #[cfg(feature = "serve")]
 pub mod serve;
 mod stream;

@@ -199,7 +199,8 @@ async fn a_changed_source_or_a_stream_starts_again_under_a_new_key() {
             "other roots" => {
                 let record = crate::support::files_under(&rig.home(0).join("uploads")).remove(0);
                 let mut bytes = std::fs::read(&record).unwrap();
-                *bytes.last_mut().unwrap() ^= 1;
+                let frame = 4 + u32::from_le_bytes(*bytes.first_chunk().unwrap()) as usize;
+                bytes[frame + 32] ^= 1;
                 std::fs::write(record, bytes).unwrap();
             }
             _ => {}

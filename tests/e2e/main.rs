@@ -30,6 +30,7 @@ mod moving;
 mod operating;
 mod own_knowledge;
 mod payments;
+mod pipelining;
 mod privacy;
 mod readme;
 mod retention;

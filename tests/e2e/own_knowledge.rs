@@ -67,14 +67,15 @@ fn a_file_that_is_rewritten_while_it_is_read_is_not_stored() {
     let cluster = Cluster::start();
     let meddler = Meddler::before(&cluster.address);
     let (alice, path) = (cluster.person_at("alice", &meddler.address), cluster.path("scan"));
-    let (content, put) = (noise(13 << 20), ["put", "scan", text(&path)]);
+    // More than is read before the first part is answered.
+    let (content, put) = (noise(25 << 20), ["put", "scan", text(&path)]);
     alice.put("scan", "as it was");
     for hides_its_tracks in [false, true] {
         std::fs::write(&path, &content).unwrap();
         let file = std::fs::File::options().write(true).open(&path).unwrap();
         meddler.at("stage", 0, move || {
             let modified = file.metadata().unwrap().modified().unwrap();
-            [0, 12 << 20].iter().for_each(|at| file.write_all_at(b"new", *at).unwrap());
+            [0, 24 << 20].iter().for_each(|at| file.write_all_at(b"new", *at).unwrap());
             hides_its_tracks.then(|| file.set_modified(modified).unwrap());
         });
         alice.run(&put).fails_with("changed while it was being read");

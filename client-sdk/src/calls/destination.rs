@@ -1,7 +1,7 @@
 //! The file that a download goes to. Another thread writes while the next chunks are checked.
 
 use std::fs::{File, OpenOptions};
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 
 use futures_util::FutureExt;
@@ -56,9 +56,9 @@ impl Destination {
     }
 
     async fn hand_over(&mut self) -> io::Result<()> {
-        let (mut file, chunks) = ((&mut self.file).await?, std::mem::take(&mut self.gathered));
+        let (file, chunks) = ((&mut self.file).await?, std::mem::take(&mut self.gathered));
         let write = move || {
-            chunks.iter().try_for_each(|chunk| file.write_all(chunk))?;
+            files::write_pieces(&file, &chunks)?;
             if chunks.len() == CHUNKS_PER_WRITE {
                 files::evict(&file);
             }

@@ -7,6 +7,7 @@
 
 mod chunks;
 mod continuity;
+mod courier;
 mod destination;
 mod download;
 mod get;
@@ -20,6 +21,7 @@ mod steady_file;
 mod tokens;
 mod view;
 mod whole;
+mod window;
 mod write;
 
 use std::time::Duration;

@@ -84,7 +84,7 @@ impl Call {
         attached: &Bytes,
         bill: Bill,
     ) -> Result<Option<Entered>> {
-        let (reply, body) = self.exchange_paying(&mut sent, attached, bill).await?;
+        let (reply, body) = self.exchange_paying(None, &mut sent, attached, bill).await?;
         match reply {
             SubmitReply::Refused(refusal) => {
                 self.accept_refusal(refusal, sent.request.claim())?;

@@ -4,7 +4,9 @@ use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ghostor_io::{blocking, in_parallel};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use ghostor_io::{blocking, in_parallel, start_blocking};
 use ghostor_proto::Hash;
 use ghostor_proto::content::{
     CHUNK_BYTES, ContentId, MAX_CONTENT_BYTES, PART_BYTES, leaf, padded_len, part_chunks,
@@ -32,6 +34,10 @@ pub struct Source<'a> {
     input: Input<'a>,
     /// Read ahead of `offset`. A whole part and one byte more tells whether the part is the last.
     ahead: Vec<u8>,
+    /// What will be `ahead`: a file's next part is read while the one before is sealed.
+    reading: Option<BoxFuture<'static, io::Result<Vec<u8>>>>,
+    /// The buffer for that.
+    spare: Vec<u8>,
     /// The padded bytes sealed so far.
     offset: u64,
     /// The true length, once the end has been seen.
@@ -56,7 +62,7 @@ impl SealedPart {
 
 impl<'a> Source<'a> {
     pub fn new(input: Input<'a>) -> Self {
-        Self { input, ahead: Vec::new(), offset: 0, len: None }
+        Self { input, ahead: Vec::new(), reading: None, spare: Vec::new(), offset: 0, len: None }
     }
 
     /// The true length, once all parts have been taken.
@@ -74,7 +80,8 @@ impl<'a> Source<'a> {
     }
 
     pub fn rewind(&mut self) -> io::Result<()> {
-        (self.ahead, self.offset, self.len) = (Vec::new(), 0, None);
+        (self.ahead, self.reading, self.offset, self.len) = (Vec::new(), None, 0, None);
+        self.spare = Vec::new();
         match &mut self.input {
             Input::Bytes(content) => io::Seek::rewind(content),
             Input::File(_) => Ok(()),
@@ -113,10 +120,18 @@ impl<'a> Source<'a> {
         buffer.reserve_exact(sealed_len(part.len()).saturating_sub(buffer.len()));
         let is_small = part.len() <= CHUNK_BYTES;
         let seal = move || (SealedPart::new(&data_key, index, &part, buffer), part);
-        let (sealed, part) = if is_small { seal() } else { blocking(seal).await };
-        self.ahead = part;
-        self.ahead.clear();
-        self.ahead.extend(next_byte);
+        if let (Input::File(file), Some(next_byte)) = (&self.input, next_byte) {
+            self.spare.push(next_byte);
+            self.reading = Some(fill(file, std::mem::take(&mut self.spare), self.offset));
+        }
+        let (sealed, mut part) = if is_small { seal() } else { blocking(seal).await };
+        part.clear();
+        if self.reading.is_some() {
+            self.spare = part;
+        } else {
+            self.ahead = part;
+            self.ahead.extend(next_byte);
+        }
         Ok(Some(sealed))
     }
 
@@ -131,12 +146,9 @@ impl<'a> Source<'a> {
             }
             Input::Stream(input) => input.take(missing).read_to_end(&mut self.ahead).await,
             Input::File(file) => {
-                let (file, mut ahead) = (file.clone(), std::mem::take(&mut self.ahead));
-                let from = self.offset + ahead.len() as u64;
-                let read;
-                (read, self.ahead) =
-                    blocking(move || (file.read_onto(&mut ahead, from, missing), ahead)).await;
-                read
+                let now = || fill(file, std::mem::take(&mut self.ahead), self.offset);
+                self.ahead = self.reading.take().unwrap_or_else(now).await?;
+                Ok(self.ahead.len())
             }
         }?;
         if self.ahead.len() <= PART_BYTES {
@@ -144,4 +156,16 @@ impl<'a> Source<'a> {
         }
         Ok(())
     }
+}
+
+/// Starts filling `ahead`, which begins at `offset` in the file, up to a part and one byte.
+fn fill(
+    file: &Arc<SteadyFile>,
+    mut ahead: Vec<u8>,
+    offset: u64,
+) -> BoxFuture<'static, io::Result<Vec<u8>>> {
+    let (file, have) = (file.clone(), ahead.len() as u64);
+    let missing = PART_BYTES as u64 + 1 - have;
+    start_blocking(move || file.read_onto(&mut ahead, offset + have, missing).map(|_| ahead))
+        .boxed()
 }

@@ -1,14 +1,17 @@
 //! Uploads content of more than one part, ahead of the request that installs it.
 
+use std::sync::{Mutex, PoisonError};
+
 use ghostor_proto::content::{ContentId, PART_BYTES};
-use ghostor_proto::crypto::{Secret, SigningKey, random};
-use ghostor_proto::wire::{Credit, Stage, StagingAction, StagingOrder, UploadId};
+use ghostor_proto::crypto::{Secret, random};
+use ghostor_proto::wire::{StagingAction, UploadId};
 use ghostor_proto::{Hash, Rejection};
+use tokio::sync::mpsc;
 
 use super::Call;
+use super::courier::Courier;
 use super::source::{SealedPart, Source};
-use super::tokens::Bill;
-use super::view::{Need, View};
+use super::view::View;
 use crate::error::{Error, Result};
 use crate::home::{Begun, UploadRecord};
 use crate::options::Progress;
@@ -24,16 +27,14 @@ pub struct Staged {
 }
 
 pub struct Stager<'a> {
-    call: &'a mut Call,
-    key: SigningKey,
-    credit: Credit,
+    courier: Courier<'a>,
     record: UploadRecord,
 }
 
 impl<'a> Stager<'a> {
     pub(super) async fn new(call: &'a mut Call, view: &View) -> Result<Self> {
         let record = UploadRecord::open(&call.user.home, call.object).await?;
-        Ok(Self { key: call.staging_key(view)?, credit: view.credit, call, record })
+        Ok(Self { courier: Courier::new(call, view)?, record })
     }
 
     pub async fn upload(mut self, source: &mut Source<'_>, progress: &Progress) -> Result<Staged> {
@@ -68,9 +69,9 @@ impl<'a> Stager<'a> {
             if let Some((_, data_key)) =
                 resume.filter(|(was, _)| may_resume && Some(*was) == source)
             {
-                return Ok((id, data_key, self.order(id, StagingAction::Count, None).await?));
+                return Ok((id, data_key, self.courier.order(id, StagingAction::Count).await?));
             }
-            self.order(id, StagingAction::Discard, None).await?;
+            self.courier.order(id, StagingAction::Discard).await?;
         }
         let (id, data_key) = (UploadId(random()), Secret::generate());
         self.record
@@ -88,71 +89,88 @@ impl<'a> Stager<'a> {
         held: u64,
         progress: &Progress,
     ) -> Result<Option<ContentId>> {
-        let mut parts = Vec::new();
-        let mut next = source.next_part(data_key, Vec::new()).await?;
-        let mut spare = Vec::new();
-        while let Some(part) = next {
-            match self.record.sent.get(parts.len()) {
-                Some(sent) if *sent != part.id.root => return Ok(None),
-                Some(_) => {}
-                None => self.record.will_send(part.id.root).await?,
+        let (spare, (hand_over, mut sealed)) =
+            (Spare::default(), mpsc::channel::<(SealedPart, u64)>(1));
+        let send = async {
+            // The parts so far, and how much of the source each one ends at.
+            let (mut parts, mut ends, mut has_all) = (Vec::new(), Vec::new(), false);
+            while !(has_all && self.courier.is_idle()) {
+                let is_ready = !has_all && self.courier.has_room();
+                tokio::select! {
+                    biased;
+                    answer = self.courier.answer() => {
+                        if let Some(part) = self.courier.settle(answer).await? {
+                            progress.report(ends[part.index as usize]);
+                            spare.keep(part);
+                        }
+                    }
+                    next = sealed.recv(), if is_ready => {
+                        let Some((part, end)) = next else { has_all = true; continue };
+                        match self.record.sent.get(parts.len()) {
+                            Some(sent) if *sent != part.id.root => return Err(Halt::OtherSource),
+                            Some(_) => {}
+                            None => self.record.will_send(part.id.root).await.map_err(Error::from)?,
+                        }
+                        parts.push(part.id);
+                        ends.push(end);
+                        if part.index >= held {
+                            self.courier.send(upload, part).await?;
+                        } else {
+                            progress.report(end);
+                            spare.keep(part);
+                        }
+                    }
+                }
             }
-            let send = async {
-                let action = StagingAction::Append { index: part.index, part: part.id };
-                if part.index >= held {
-                    self.order(upload, action, Some(&part)).await?;
-                }
-                Ok::<_, Error>(())
-            };
-            // The next part is read and sealed while this one travels.
-            ((), next) = tokio::try_join!(send, source.next_part(data_key, spare))?;
-            parts.push(part.id);
-            spare = part.ciphertext.into();
-            progress.report(source.len().min(parts.len() as u64 * PART_BYTES as u64));
-        }
-        Ok((parts.len() == self.record.sent.len()).then(|| ContentId::of_parts(&parts)))
-    }
-
-    /// Returns how many parts the server holds afterwards.
-    async fn order(
-        &mut self,
-        upload: UploadId,
-        action: StagingAction,
-        part: Option<&SealedPart>,
-    ) -> Result<u64> {
-        let (server, object) = (self.call.user.server().server, self.call.object);
-        let order = StagingOrder { server, object, upload, action };
-        let bytes = part.map(|part| part.index * PART_BYTES as u64 + part.id.padded_len());
-        let attached = part.map(|part| part.ciphertext.clone()).unwrap_or_default();
-        loop {
-            let bill = Bill { bytes, credit: self.credit };
-            let tokens = self.call.tokens_for(bill).await?;
-            let mut stage = Stage { order: self.key.sign(order.clone()), tokens };
-            match self.call.exchange_paying(&mut stage, &attached, bill).await {
-                Ok((staged, _)) => {
-                    self.call.spent(&stage.tokens);
-                    self.credit = staged.credit;
-                    return Ok(staged.parts);
-                }
-                // The ACL has changed. A user who is still a writer goes on with the new key.
-                Err(Error::Rejected(Rejection::WrongKey)) => {
-                    self.call.attempt().await?;
-                    let view = self.call.open(Need::Write).await?;
-                    self.key = self.call.staging_key(&view)?;
-                }
-                Err(error) => return Err(error),
-            }
-        }
+            Ok(parts)
+        };
+        let parts = match tokio::try_join!(send, seal(source, data_key, &spare, hand_over)) {
+            Ok((parts, ())) => Some(parts).filter(|parts| parts.len() == self.record.sent.len()),
+            Err(Halt::OtherSource) => None,
+            Err(Halt::Failed(error)) => return Err(error),
+        };
+        self.courier.finish().await;
+        Ok(parts.map(|parts: Vec<_>| ContentId::of_parts(&parts)))
     }
 }
 
-impl Call {
-    /// The owner uses WSK too wherever a writer could be the one uploading.
-    fn staging_key(&mut self, view: &View) -> Result<SigningKey> {
-        if let (None, Some(owner)) = (&view.header, &self.owner) {
-            return Ok(owner.signing.clone());
-        }
-        let keys = self.keys(view)?;
-        self.write_key(view, &keys)
+enum Halt {
+    OtherSource,
+    Failed(Error),
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// Reads and seals one part ahead of those that are being recorded and sent.
+async fn seal(
+    source: &mut Source<'_>,
+    data_key: &Secret,
+    spare: &Spare,
+    hand_over: mpsc::Sender<(SealedPart, u64)>,
+) -> std::result::Result<(), Halt> {
+    while let Ok(room) = hand_over.reserve().await
+        && let Some(part) = source.next_part(data_key, spare.take()).await?
+    {
+        let end = source.len().min((part.index + 1) * PART_BYTES as u64);
+        room.send((part, end));
+    }
+    Ok(())
+}
+
+/// The buffers of parts that are done with.
+#[derive(Default)]
+struct Spare(Mutex<Vec<Vec<u8>>>);
+
+impl Spare {
+    fn keep(&self, part: SealedPart) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).push(part.ciphertext.into());
+    }
+
+    fn take(&self) -> Vec<u8> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default()
     }
 }

@@ -43,6 +43,7 @@ impl SteadyFile {
 
     /// Appends up to `most` bytes from `offset`, and fails if the file has changed by then.
     pub fn read_onto(&self, buffer: &mut Vec<u8>, offset: u64, most: u64) -> io::Result<usize> {
+        buffer.reserve_exact(self.at_first.size().saturating_sub(offset).min(most) as usize);
         let read = FileFrom(&self.file, offset).take(most).read_to_end(buffer);
         let read = read.map_err(files::at(&self.path))?;
         if is_rewritten(&self.at_first, &self.file.metadata()?) {

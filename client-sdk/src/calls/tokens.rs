@@ -1,7 +1,7 @@
 //! Getting tokens, and paying with them.
 
 use bytes::Bytes;
-use ghostor_io::blocking;
+use ghostor_io::{ExchangeError, blocking};
 use ghostor_proto::Rejection;
 use ghostor_proto::payment::PaymentProblem;
 use ghostor_proto::token::{BATCH, Token};
@@ -118,7 +118,7 @@ impl Call {
                 Reserve { object: self.object, tokens: self.take_tokens(count).await? };
             let nothing_more = Bill { bytes: None, credit: Credit(0) };
             let (credit, _) =
-                self.exchange_paying(&mut reserve, &Bytes::new(), nothing_more).await?;
+                self.exchange_paying(None, &mut reserve, &Bytes::new(), nothing_more).await?;
             self.spent(&reserve.tokens);
             left -= credit.0.saturating_sub(before.0).clamp(count - doubtful, count);
             if left == 0 {
@@ -147,14 +147,16 @@ impl Call {
     }
 
     /// Sends `call`, and again with other tokens if the server wants more or refuses one.
+    /// `failed` is how a first try ended, if the call has been sent ahead.
     pub(super) async fn exchange_paying<C: CarriesTokens>(
         &mut self,
+        mut failed: Option<ExchangeError>,
         call: &mut C,
         attached: &Bytes,
         bill: Bill,
     ) -> Result<(C::Reply, Body)> {
         loop {
-            let result = self.line.exchange(call, attached).await;
+            let result = self.line.exchange_after(failed.take(), call, attached).await;
             let mut count = call.tokens().len() as u64;
             match &result {
                 Err(Error::Rejected(Rejection::NeedsCredit { tokens: more @ 1.. }))
@@ -172,6 +174,11 @@ impl Call {
             }
             *call.tokens() = self.take_tokens(count).await?;
         }
+    }
+
+    /// Whether `token` has been shown, and is not known to be credited or refused.
+    pub(super) fn is_outstanding(&self, token: &Token) -> bool {
+        self.purse.shown.iter().any(|shown| shown.id() == token.id())
     }
 
     /// The server has credited these.
@@ -195,7 +202,7 @@ impl Call {
         self.purse.shown.retain(|shown| !self.notes.spent_tokens.contains(&shown.id()));
     }
 
-    fn price(&self, bill: Bill) -> u64 {
+    pub(super) fn price(&self, bill: Bill) -> u64 {
         bill.bytes.map_or(0, |bytes| self.user.home.server().descriptor().tokens_for(bytes))
     }
 

@@ -3,7 +3,6 @@
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use ghostor_io::serve::decode;
 use ghostor_proto::payment::{Payment, PaymentProblem};
@@ -16,12 +15,13 @@ use ghostor_proto::{Format, Operation, Rejection};
 use super::Api;
 use crate::config::PaymentKind;
 use crate::gate::{Solution, Toll};
+use crate::objects::Ciphertext;
 
 type Handled = Result<Response, Rejection>;
 
 /// What comes with a call.
 pub struct Enclosed {
-    pub ciphertext: Bytes,
+    pub ciphertext: Ciphertext,
     pub solution: Option<Solution>,
 }
 

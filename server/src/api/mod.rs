@@ -25,7 +25,7 @@ pub use probes::{health_router, metrics_router};
 use crate::epochs::{History, Publisher};
 use crate::gate::{Admission, Budgets, Disk, Held};
 use crate::health::CallCounts;
-use crate::objects::Objects;
+use crate::objects::{Ciphertext, Objects};
 use crate::records::Store;
 use crate::tokens::{Issuer, Spending};
 use calls::{Enclosed, Handle};
@@ -105,8 +105,9 @@ async fn receive<C: Handle>(
     if call.attached_bytes() > 0 {
         api.disk.require_room(call.attached_bytes())?;
     }
-    let (ciphertext, attached_room) =
-        api.budgets.uploads.receive(body, call.attached_bytes() as usize).await?;
+    let mut intake = api.budgets.uploads.intake(body)?;
+    let ciphertext = Ciphertext::receive(&mut intake, call.attached_bytes() as usize).await?;
+    let attached_room = intake.into_held();
     body.finish(0).await?;
     Ok((call, Enclosed { ciphertext, solution }, [frame_room, attached_room]))
 }

@@ -1,5 +1,5 @@
 use std::fs::{DirEntry, File};
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -47,8 +47,8 @@ impl Blobs for FileBlobs {
                 // Another upload may have just made the folder, and not yet synced its name.
                 files::sync_parent(&folder)?;
             }
-            let mut file = files::open_private(&path)?;
-            pieces.iter().try_for_each(|piece| file.write_all(piece))?;
+            let file = files::open_private(&path)?;
+            files::write_pieces(&file, &pieces)?;
             file.sync_all()?;
             // Part of something large, which would push all else out of the cache.
             if pieces.iter().map(Bytes::len).sum::<usize>() > PART_BYTES {

@@ -17,6 +17,8 @@ use crate::config::Settings;
 pub const FREE_BYTES: usize = 16 << 10;
 /// While others are turned away, whoever holds room must send `FREE_BYTES` this often, or give it up.
 const PACE: Duration = Duration::from_secs(1);
+/// Buffers are at most this many times what has come. A whole chunk fits after the free bytes.
+const GROWTH: usize = 5;
 
 pub struct Budgets {
     /// Taken before any proof of work has been seen.
@@ -40,6 +42,7 @@ impl Budgets {
 
 #[derive(Clone)]
 pub struct Budget {
+    bytes: usize,
     free: Arc<Semaphore>,
     wanted: Arc<Notify>,
 }
@@ -50,11 +53,17 @@ pub struct Held(#[expect(dead_code, reason = "kept for its drop")] Arc<OwnedSema
 
 impl Budget {
     fn new(bytes: usize) -> Self {
-        Self { free: Semaphore::new(bytes).into(), wanted: Arc::default() }
+        Self { bytes, free: Semaphore::new(bytes).into(), wanted: Arc::default() }
     }
 
     pub fn take(&self, bytes: usize) -> Result<Held, Rejection> {
         Ok(Held(self.charge(bytes.saturating_sub(FREE_BYTES))?.into()))
+    }
+
+    /// For what can be done without. It leaves half of the room to those who need it.
+    pub fn take_spare(&self, bytes: usize) -> Option<Held> {
+        let is_ample = self.free.available_permits() >= self.bytes / 2 + bytes;
+        is_ample.then(|| self.take(bytes).ok()).flatten()
     }
 
     /// Reads `len` bytes, and charges for them as they come: announcing a length holds nothing.
@@ -63,33 +72,64 @@ impl Budget {
         body: &mut BodyReader<Body>,
         len: usize,
     ) -> Result<(Bytes, Held), Rejection> {
-        let (start, mut permit) = (Instant::now(), self.charge(0)?);
-        let first = body.exactly(len.min(FREE_BYTES)).await?;
-        if first.len() == len {
-            return Ok((first, Held(permit.into())));
-        }
-        let mut gathered = first.to_vec();
-        while gathered.len() < len {
-            let (have, step) = (gathered.len(), FREE_BYTES.min(len - gathered.len()));
-            if have == gathered.capacity() {
-                gathered.reserve_exact((3 * have).min(len - have));
-            }
-            tokio::select! {
-                biased;
-                read = body.append_to(&mut gathered, step) => read?,
-                () = async { sleep(PACE).await; self.wanted.notified().await } => return Err(Rejection::Busy),
-                () = sleep_until(start + time_allowed_for(have)) => {
-                    return Err(Rejection::Malformed("it comes too slowly".into()));
-                }
-            }
-            permit.merge(self.charge(step)?);
-        }
-        Ok((gathered.into(), Held(permit.into())))
+        let mut intake = self.intake(body)?;
+        Ok((intake.next(len).await?, intake.into_held()))
+    }
+
+    /// Like [`Self::receive`], piece by piece.
+    pub fn intake<'a>(&'a self, body: &'a mut BodyReader<Body>) -> Result<Intake<'a>, Rejection> {
+        Ok(Intake { budget: self, body, start: Instant::now(), read: 0, permit: self.charge(0)? })
     }
 
     fn charge(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Rejection> {
         let permit = self.free.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
         permit.inspect_err(|_| self.wanted.notify_waiters()).map_err(|_| Rejection::Busy)
+    }
+}
+
+pub struct Intake<'a> {
+    budget: &'a Budget,
+    body: &'a mut BodyReader<Body>,
+    start: Instant,
+    read: usize,
+    permit: OwnedSemaphorePermit,
+}
+
+impl Intake<'_> {
+    pub async fn next(&mut self, len: usize) -> Result<Bytes, Rejection> {
+        let mut gathered = Vec::new();
+        if self.read == 0 {
+            let free = self.body.exactly(len.min(FREE_BYTES)).await?;
+            self.read = free.len();
+            if free.len() == len {
+                return Ok(free);
+            }
+            gathered.reserve_exact(len.min(GROWTH * self.read));
+            gathered.extend_from_slice(&free);
+        }
+        while gathered.len() < len {
+            let (missing, step) = (len - gathered.len(), FREE_BYTES.min(len - gathered.len()));
+            if gathered.len() == gathered.capacity() {
+                gathered.reserve_exact(missing.min((GROWTH - 1) * self.read));
+            }
+            let (wanted, deadline) =
+                (&self.budget.wanted, self.start + time_allowed_for(self.read));
+            tokio::select! {
+                biased;
+                read = self.body.append_to(&mut gathered, step) => read?,
+                () = async { sleep(PACE).await; wanted.notified().await } => return Err(Rejection::Busy),
+                () = async { sleep_until(deadline).await } => {
+                    return Err(Rejection::Malformed("it comes too slowly".into()));
+                }
+            }
+            self.read += step;
+            self.permit.merge(self.budget.charge(step)?);
+        }
+        Ok(gathered.into())
+    }
+
+    pub fn into_held(self) -> Held {
+        Held(self.permit.into())
     }
 }
 
@@ -109,6 +149,14 @@ impl Held {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn what_can_be_done_without_leaves_half_of_the_room() {
+        let room = Budget::new(10 << 20);
+        let spare: Vec<_> = std::iter::from_fn(|| room.take_spare(1 << 20)).take(99).collect();
+        assert_eq!(spare.len(), 5);
+        assert!(room.take(5 << 20).is_ok());
+    }
 
     #[test]
     fn large_bodies_share_a_budget_until_they_are_sent_and_small_ones_always_fit() {

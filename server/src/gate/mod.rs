@@ -7,5 +7,5 @@ mod workers;
 
 pub use admission::{Admission, Solution, Toll};
 pub use disk::Disk;
-pub use memory::{Budget, Budgets, FREE_BYTES, Held};
+pub use memory::{Budget, Budgets, FREE_BYTES, Held, Intake};
 pub use workers::Workers;

@@ -7,12 +7,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ghostor_io::{blocking, in_parallel};
-use ghostor_proto::content::{ContentId, SEALED_CHUNK_BYTES, leaf};
+use ghostor_proto::content::ContentId;
 use ghostor_proto::crypto::random;
 use ghostor_proto::{ObjectId, Rejection};
 
-use super::{Objects, lease};
+use super::{Ciphertext, Objects, lease};
 use crate::blobs::BlobId;
 use crate::clock::now;
 use crate::error::StoreError;
@@ -23,7 +22,7 @@ use crate::records::{Key, Transaction, keys};
 const UNCLAIMED_MILLIS: u64 = 5 * 60 * 1000;
 
 pub struct Attachment {
-    pub ciphertext: Bytes,
+    chunks: Vec<Bytes>,
     leaves: Bytes,
     part: Part,
     note: Key<Garbage>,
@@ -46,18 +45,15 @@ pub struct Claim<'a> {
 
 impl Attachment {
     /// Checks that `ciphertext` is the one part that was signed for.
-    pub async fn check(ciphertext: Bytes, signed: ContentId) -> Result<Self, Rejection> {
-        let (len, to_hash) = (ciphertext.len(), ciphertext.clone());
-        let hash = move || in_parallel(len >> 20, to_hash.chunks(SEALED_CHUNK_BYTES), leaf);
-        // One chunk takes less time than handing it to a thread.
-        let leaves = if len <= SEALED_CHUNK_BYTES { hash() } else { blocking(hash).await };
-        let id = ContentId::of_leaves(len, &leaves);
+    pub fn check(ciphertext: Ciphertext, signed: ContentId) -> Result<Self, Rejection> {
+        let Ciphertext { chunks, leaves } = ciphertext;
+        let id = ContentId::of_leaves(chunks.iter().map(Bytes::len).sum(), &leaves);
         if id != signed || !id.is_possible() {
             return Err(Rejection::Invalid("the content is not the one that was signed".into()));
         }
         let leaves = leaves.iter().flat_map(|leaf| leaf.0).collect();
         let note = keys::garbage(now().saturating_add(UNCLAIMED_MILLIS));
-        Ok(Self { ciphertext, leaves, part: Part { id, blob: BlobId(random()) }, note })
+        Ok(Self { chunks, leaves, part: Part { id, blob: BlobId(random()) }, note })
     }
 }
 
@@ -76,8 +72,8 @@ impl Claim<'_> {
         Ok(Some(attachment.part))
     }
 
-    pub fn ciphertext(&self) -> &[u8] {
-        self.attachment.map_or(&[], |attachment| &attachment.ciphertext)
+    pub fn ciphertext(&self) -> Vec<u8> {
+        self.attachment.map(|attachment| attachment.chunks.concat()).unwrap_or_default()
     }
 }
 
@@ -109,7 +105,8 @@ impl Objects {
             match (self.store.transact(run).await??, &shared.0) {
                 (Ok(done), _) => return Ok(done),
                 (Err(Interruption::BlobNeeded), Some(attachment)) => {
-                    let pieces = vec![attachment.leaves.clone(), attachment.ciphertext.clone()];
+                    let pieces = [&attachment.leaves].into_iter().chain(&attachment.chunks);
+                    let pieces = pieces.cloned().collect();
                     if let Err(error) = self.blobs.put(attachment.part.blob, pieces).await {
                         // On a full disk, the half that was written must not wait for the collector.
                         let failure = self.disk.explain(StoreError::of_content(error).into());

@@ -1,12 +1,15 @@
 //! Streams the chunks of a GET, each after the hashes that prove it.
 
+use std::collections::VecDeque;
 use std::io;
+use std::iter::Peekable;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use ghostor_proto::content::{ContentId, PART_CHUNKS, SEALED_CHUNK_BYTES};
+use tokio::task::JoinHandle;
 
 use super::Objects;
 use crate::blobs::{BlobId, Blobs};
@@ -15,7 +18,10 @@ use crate::records::rows::{Content, Part};
 
 /// A quarter of a part, with its leaves.
 const READ_AHEAD_BYTES: usize = 16 * SEALED_CHUNK_BYTES + 32 * PART_CHUNKS as usize;
+/// Reads under way beside the piece that is being sent.
+const READS_AHEAD: usize = 4;
 
+type Spans = Box<dyn Iterator<Item = (BlobId, Range<usize>)> + Send>;
 type Pieces = BoxStream<'static, io::Result<Bytes>>;
 
 pub struct Download {
@@ -54,8 +60,9 @@ impl Download {
             let (first, _while_parts_are_kept) = (index * PART_CHUNKS, &held);
             spans(part, chunks.start.saturating_sub(first)..chunks.end.saturating_sub(first))
         });
-        let read = move |(blob, span)| read_span(blobs.clone(), read_ahead.clone(), blob, span);
-        stream::iter([Ok(roots)]).chain(stream::iter(spans).flat_map(read)).boxed()
+        let spans = (Box::new(spans) as Spans).peekable();
+        let reader = Reader { blobs, budget: read_ahead, spans, ahead: VecDeque::new() };
+        stream::iter([Ok(roots)]).chain(stream::try_unfold(reader, Reader::next)).boxed()
     }
 }
 
@@ -77,21 +84,61 @@ fn spans(part: Part, chunks: Range<u64>) -> Vec<(BlobId, Range<usize>)> {
     }
 }
 
-fn read_span(blobs: Arc<dyn Blobs>, budget: Budget, blob: BlobId, span: Range<usize>) -> Pieces {
-    let next = move |rest: Range<usize>| {
-        let (blobs, held) = (blobs.clone(), budget.take(rest.len().min(READ_AHEAD_BYTES)).ok());
-        async move {
-            if rest.is_empty() {
-                return Ok(None);
+struct Reader {
+    blobs: Arc<dyn Blobs>,
+    budget: Budget,
+    /// What no read has begun on.
+    spans: Peekable<Spans>,
+    ahead: VecDeque<JoinHandle<io::Result<Bytes>>>,
+}
+
+impl Reader {
+    async fn next(mut self) -> io::Result<Option<(Bytes, Self)>> {
+        let piece = match self.ahead.pop_front() {
+            Some(begun) => {
+                self.read_ahead();
+                begun.await?
             }
-            let step = if held.is_some() { READ_AHEAD_BYTES } else { FREE_BYTES };
-            let end = rest.end.min(rest.start + step);
-            let piece = blobs.read(blob, rest.start..end).await.inspect_err(|error| {
-                crate::error::log_seldom(format_args!("cannot read stored content: {error}"));
-            })?;
-            let piece = held.map_or(piece.clone(), |held| held.until_sent(piece));
-            Ok(Some((piece, end..rest.end)))
+            None => {
+                let held = self.next_len().and_then(|len| self.budget.take(len).ok());
+                let Some(read) = self.read(held) else { return Ok(None) };
+                self.read_ahead();
+                read.await
+            }
+        };
+        let piece = piece.inspect_err(|error| {
+            crate::error::log_seldom(format_args!("cannot read stored content: {error}"));
+        })?;
+        Ok(Some((piece, self)))
+    }
+
+    fn read_ahead(&mut self) {
+        while self.ahead.len() < READS_AHEAD
+            && let Some(held) = self.next_len().and_then(|len| self.budget.take_spare(len))
+            && let Some(read) = self.read(Some(held))
+        {
+            self.ahead.push_back(tokio::spawn(read));
         }
-    };
-    stream::try_unfold(span, next).boxed()
+    }
+
+    fn next_len(&mut self) -> Option<usize> {
+        self.spans.peek().map(|(_, span)| span.len().min(READ_AHEAD_BYTES))
+    }
+
+    /// Takes the next piece off the spans. Without room, that is a small one.
+    fn read(
+        &mut self,
+        held: Option<Held>,
+    ) -> Option<impl Future<Output = io::Result<Bytes>> + Send + use<>> {
+        let (blob, span) = self.spans.peek_mut()?;
+        let step = if held.is_some() { READ_AHEAD_BYTES } else { FREE_BYTES };
+        let (blobs, blob) = (self.blobs.clone(), *blob);
+        let range = span.start..span.end.min(span.start + step);
+        span.start = range.end;
+        self.spans.next_if(|(_, span)| span.is_empty());
+        Some(async move {
+            let piece = blobs.read(blob, range).await?;
+            Ok(held.map_or(piece.clone(), |held| held.until_sent(piece)))
+        })
+    }
 }

@@ -123,7 +123,7 @@ fn take_content(
             }
             Some(Content::Parts(parts))
         }
-        _ if id.chunk_count() == 1 => Some(Content::Inline(claim.ciphertext().to_vec())),
+        _ if id.chunk_count() == 1 => Some(Content::Inline(claim.ciphertext())),
         _ => claim.part(txn)?.map(|part| Content::Parts(vec![part])),
     })
 }

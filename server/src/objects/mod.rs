@@ -1,6 +1,7 @@
 //! The calls on one object.
 
 mod attachment;
+mod ciphertext;
 mod download;
 mod install;
 mod lease;
@@ -16,6 +17,7 @@ use ghostor_proto::wire::{Open, OpenReply};
 use ghostor_proto::work::Challenge;
 use ghostor_proto::{Entry, ObjectId, Opened, Rejection, ServerId};
 
+pub use ciphertext::Ciphertext;
 pub use staging::{drop_parts, expire_upload};
 
 use crate::blobs::Blobs;

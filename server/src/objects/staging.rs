@@ -4,13 +4,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use ghostor_proto::content::{ContentId, PART_BYTES};
 use ghostor_proto::wire::{Stage, Staged, StagingAction, StagingOrder, UploadId};
 use ghostor_proto::{ObjectId, Rejection};
 
 use super::attachment::{Attachment, Claim, Interruption};
-use super::{Objects, last_entry};
+use super::{Ciphertext, Objects, last_entry};
 use crate::clock::{millis, now};
 use crate::error::StoreError;
 use crate::records::rows::{Account, Garbage, Part, Upload};
@@ -25,7 +24,7 @@ impl Objects {
     pub async fn stage(
         self: Arc<Self>,
         call: Stage,
-        ciphertext: Bytes,
+        ciphertext: Ciphertext,
     ) -> Result<Staged, Rejection> {
         let StagingOrder { server, object, upload, .. } = *call.order.claim();
         if server != self.id() {
@@ -33,7 +32,7 @@ impl Objects {
         }
         let tokens = self.spending.check_tokens(&call.tokens)?;
         let attachment = match call.order.claim().action {
-            StagingAction::Append { part, .. } => Some(Attachment::check(ciphertext, part).await?),
+            StagingAction::Append { part, .. } => Some(Attachment::check(ciphertext, part)?),
             _ => None,
         };
         let job = move |objects: &Objects, txn: &mut Transaction, claim: &Claim| {

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
 use ghostor_proto::{
     Chain, Entry, Epoch, Format, HeaderId, MAX_ENTRIES_PER_EPOCH, Outcome, Receipt, Refusal,
@@ -12,7 +11,7 @@ use ghostor_proto::{
 use super::attachment::{Attachment, Claim, Interruption};
 use super::download::Download;
 use super::submission::Submission;
-use super::{Objects, install, last_entry, lease};
+use super::{Ciphertext, Objects, install, last_entry, lease};
 use crate::error::StoreError;
 use crate::gate::Solution;
 use crate::records::rows::{OpenPrepare, Position, StoredEntry, Tip};
@@ -31,7 +30,7 @@ impl Objects {
     pub async fn submit(
         self: Arc<Self>,
         call: Submit,
-        ciphertext: Bytes,
+        ciphertext: Ciphertext,
         solution: Option<Solution>,
     ) -> Result<(SubmitReply, Option<Download>), Rejection> {
         let submission = Submission::check(&self, call)?;
@@ -40,7 +39,7 @@ impl Objects {
         }
         let attachment = match (&submission.content, &submission.manifest) {
             (Transfer::Attached, Some(manifest)) => {
-                Some(Attachment::check(ciphertext, manifest.content).await?)
+                Some(Attachment::check(ciphertext, manifest.content)?)
             }
             _ => None,
         };
