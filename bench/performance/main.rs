@@ -16,6 +16,7 @@ mod scale;
 mod stage;
 mod streams;
 mod tahoe;
+mod tor;
 
 use std::path::PathBuf;
 
@@ -71,6 +72,8 @@ enum Part {
     Scale,
     /// PostgreSQL and S3, under one server process and under three
     Backends,
+    /// A small read over a private Tor network, with and without the agent
+    Tor,
 }
 
 /// What the parts have found.
@@ -98,6 +101,7 @@ async fn main() -> Result<()> {
             Part::History => history::run(&plan, &mut report).await?,
             Part::Scale => scale::run(&plan, &mut report).await?,
             Part::Backends => backends::run(&plan, &mut report).await?,
+            Part::Tor => tor::run(&plan, &mut report).await?,
         }
         report.tables[shown..].iter().for_each(|table| println!("{}\n", table.lines().join("\n")));
     }

@@ -14,6 +14,7 @@ pub struct Plan {
     /// On the larger server. The smaller has a tenth, and an epoch touches a hundredth.
     pub objects: u64,
     pub probes: usize,
+    pub tor_calls: usize,
 }
 
 pub struct Load {
@@ -54,6 +55,7 @@ impl Plan {
             history_calls: pick(50_000, 40),
             objects: objects.unwrap_or(pick(1_000_000, 200) as u64).max(100),
             probes: pick(300, 3),
+            tor_calls: pick(30, 1),
         }
     }
 }

@@ -51,6 +51,11 @@ impl Service {
         peak_megabytes(self.0.id())
     }
 
+    /// Closes its standard input, and waits for it to end.
+    pub fn end_input(&mut self) {
+        let _ = self.0.wait();
+    }
+
     pub fn stop(mut self) -> Result<()> {
         kill_process(Pid::from_child(&self.0), Signal::TERM)?;
         ensure!(self.0.wait()?.success(), "a server did not stop cleanly");

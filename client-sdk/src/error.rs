@@ -18,6 +18,9 @@ pub enum Error {
     /// The folder holds a user, whose key is never overwritten.
     #[error("{} holds a user already; choose another home", .0.display())]
     AlreadyInitialized(PathBuf),
+    /// The home has an [`Agent`](crate::Agent) already.
+    #[error("an agent is running for {} already", .0.display())]
+    AgentRunning(PathBuf),
     /// An argument is malformed or over a limit.
     #[error("{0}")]
     InvalidInput(String),

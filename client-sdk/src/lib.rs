@@ -21,13 +21,15 @@
 //!
 //! Calls to another machine go through Tor, which is built in, each on a circuit of its own. See
 //! [`InitOptions`] for other ways, and [`Linkability`] to trade privacy for speed. Tor reports the
-//! progress of its start through `tracing`, under the target `ghostor_tor`.
+//! progress of its start through `tracing`, under the target `ghostor_tor`. While an [`Agent`] runs
+//! for the home, calls use its Tor instead, which has started already.
 //!
 //! Every call checks what it can at once, and journals the server's signed answer in the user's
 //! home. Whether the server told everyone the same story is known when the epoch has ended:
 //! `ghostor-verifier` checks that, and [`User::verdict`] tells the result.
 #![warn(missing_docs)]
 
+mod agent;
 mod calls;
 mod error;
 #[expect(missing_docs, reason = "public only through `internal`")]
@@ -40,6 +42,7 @@ mod results;
 mod transport;
 mod user;
 
+pub use agent::{Agent, AgentStatus};
 pub use calls::Download;
 pub use error::Error;
 pub use ghostor_io::Ipv6Prefix;

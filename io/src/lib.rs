@@ -1,11 +1,13 @@
 //! Connections and durable files, shared by Ghostor's client and servers. Not a stable interface.
 
+pub mod agent;
 mod client;
 mod dial;
 pub mod files;
 mod pipeline;
 #[cfg(feature = "serve")]
 pub mod serve;
+pub mod socket;
 mod stream;
 mod threads;
 mod tls;
@@ -14,6 +16,7 @@ mod web;
 pub use client::{Connection, ExchangeError};
 pub use dial::{
     DialError, Dialer, Direct, Duplex, EmbeddedTor, Ipv6Prefix, Label, Route, Socks, TorSettings,
+    TorStanding,
 };
 pub use stream::{BodyReader, ReadError, time_allowed_for};
 pub use threads::{blocking, cores, in_parallel, start_blocking};

@@ -4,6 +4,7 @@
 mod support;
 
 mod access;
+mod agent;
 mod altered_replies;
 mod backups;
 mod bad_requests;

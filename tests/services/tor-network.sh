@@ -49,6 +49,8 @@ start_tor_network() {
     "HiddenServiceDir $net/service/server" 'HiddenServicePort 7400 127.0.0.1:7500' \
     'HiddenServicePort 7401 127.0.0.1:7501' \
     "HiddenServiceDir $net/service/watched" 'HiddenServicePort 7400 127.0.0.1:7600' \
+    'HiddenServiceExportCircuitID haproxy' \
+    "HiddenServiceDir $net/service/ahead" 'HiddenServicePort 7400 127.0.0.1:7610' \
     'HiddenServiceExportCircuitID haproxy'
   for node in "${RELAYS[@]}" 11 client service; do
     wait_for 120 grep -qs 'Bootstrapped 100' "$net/$node/log"

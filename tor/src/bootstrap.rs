@@ -13,13 +13,19 @@ const REPORT_EVERY: Duration = Duration::from_secs(1);
 pub struct Started {
     pub client: Arc<Client>,
     pub arti: TorClientConfig,
+    _tasks: Option<runtime::Scope>,
 }
 
-pub async fn start(config: &Config) -> Result<Arc<Started>, Error> {
+/// Unless `is_scoped`, Arti ends its tasks in its own time, once the last stream has gone.
+pub async fn start(config: &Config, is_scoped: bool) -> Result<Arc<Started>, Error> {
     // Arti uses the process's default, and panics without one. An application's own choice stays.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let setup = |error: &(dyn std::error::Error + 'static)| Error::Setup(in_full(error));
-    let runtime = runtime::lasting().map_err(|error| setup(&error))?;
+    let runtime = match is_scoped {
+        true => runtime::scoped().map(|(runtime, tasks)| (runtime, Some(tasks))),
+        false => runtime::lasting().map(|runtime| (runtime, None)),
+    };
+    let (runtime, _tasks) = runtime.map_err(|error| setup(&error))?;
     let arti = config.for_arti().map_err(Error::Setup)?;
     let builder = Client::with_runtime(runtime)
         .config(arti.clone())
@@ -29,7 +35,7 @@ pub async fn start(config: &Config) -> Result<Arc<Started>, Error> {
         done = client.bootstrap() => done.map_err(|error| Error::Network(in_full(&error)))?,
         stalled = report_until_stalled(&client, config.timeout) => return Err(stalled),
     }
-    Ok(Arc::new(Started { client, arti }))
+    Ok(Arc::new(Started { client, arti, _tasks }))
 }
 
 /// A slow link is given its time, as long as it gets further.

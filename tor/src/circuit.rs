@@ -1,17 +1,21 @@
 //! Which streams share a circuit, and how long that lives.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arti_client::{DataStream, ErrorKind, IsolationToken, StreamPrefs};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Instant, sleep_until};
 use tor_proto::client::stream::ClientStreamCtrl;
 
 use crate::bootstrap::Started;
+use crate::prebuilt::Prebuilt;
+use crate::spares::{Spare, Spares};
 use crate::visit::Visit;
 
 /// As long as Tor keeps a circuit that is not used.
@@ -22,11 +26,25 @@ const MAX_LABELS: usize = 1024;
 pub struct Group {
     exits: IsolationToken,
     visit: OnceLock<Result<Visit, ErrorKind>>,
+    /// Decided by its first stream.
+    prebuilt: OnceLock<Option<Prebuilt>>,
 }
 
 impl Group {
     fn new() -> Arc<Self> {
-        Arc::new(Self { exits: IsolationToken::new(), visit: OnceLock::new() })
+        let (visit, prebuilt) = Default::default();
+        Arc::new(Self { exits: IsolationToken::new(), visit, prebuilt })
+    }
+
+    /// The spare that this group has taken, or takes now.
+    pub fn prebuilt(&self, spares: &Spares<Prebuilt>, to: (&str, u16)) -> Option<&Prebuilt> {
+        let taken = self.prebuilt.get_or_init(|| spares.take(|spare| spare.leads_to(to)));
+        taken.as_ref().filter(|circuit| circuit.leads_to(to) && circuit.is_usable())
+    }
+
+    /// Has it take no spare, unless it has one.
+    pub fn do_without_spare(&self) {
+        self.prebuilt.get_or_init(|| None);
     }
 
     pub async fn through_exit(
@@ -71,6 +89,16 @@ impl Groups {
         }
         groups.insert(label, (group.clone(), now));
         group
+    }
+
+    /// Drops each group when it has been idle for `life`. Not on a common beat, which would show
+    /// that they are one client's.
+    pub async fn expire_after(&self, life: Duration) -> Infallible {
+        loop {
+            let oldest = self.lock().values().map(|(_, used)| *used).min();
+            sleep_until(oldest.unwrap_or_else(Instant::now) + life).await;
+            self.lock().retain(|_, (_, used)| used.elapsed() < life);
+        }
     }
 
     /// Gives the label new circuits. Arti would go on using one that merely hangs.
@@ -143,5 +171,24 @@ mod tests {
         assert_ne!(exits(label(1)), idle);
         groups.forget(label(0));
         assert_ne!(exits(label(0)), busy);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn idle_labels_end_each_at_its_own_time() {
+        let (groups, seconds) = (Groups::default(), Duration::from_secs);
+        let watch = async {
+            for label in [1, 2, 1] {
+                groups.of(Some([label; 32]));
+                tokio::time::sleep(seconds(7)).await;
+            }
+            for (after, left) in [(45, 2), (2, 1), (5, 1), (2, 0)] {
+                tokio::time::sleep(seconds(after)).await;
+                assert_eq!(groups.lock().len(), left);
+            }
+        };
+        tokio::select! {
+            _ = groups.expire_after(seconds(60)) => {}
+            () = watch => {}
+        }
     }
 }

@@ -8,8 +8,11 @@ mod circuit;
 mod config;
 #[cfg(feature = "onion-service")]
 mod onion;
+mod prebuilt;
+mod resident;
 mod retry;
 mod runtime;
+mod spares;
 mod visit;
 
 use std::sync::Arc;
@@ -25,10 +28,13 @@ use tokio::time::{Instant, sleep, timeout};
 pub use config::Config;
 #[cfg(feature = "onion-service")]
 pub use onion::OnionService;
+pub use resident::Standing;
 
 use bootstrap::Started;
 use circuit::{Groups, SingleUse};
+use prebuilt::Prebuilt;
 use retry::Retries;
+use spares::Spares;
 
 /// Calls that queued behind a failed start share its failure, and do not each wait for their own.
 const FAILURE_STANDS_FOR: Duration = Duration::from_secs(10);
@@ -61,6 +67,8 @@ pub struct Tor {
     config: Config,
     state: Mutex<State>,
     groups: Groups,
+    spares: Spares<Prebuilt>,
+    is_resident: bool,
 }
 
 enum State {
@@ -71,7 +79,8 @@ enum State {
 
 impl Tor {
     pub fn new(config: Config) -> Self {
-        Self { config, state: Mutex::new(State::Unstarted), groups: Groups::default() }
+        let (state, groups) = (Mutex::new(State::Unstarted), Groups::default());
+        Self { config, state, groups, spares: Spares::new(), is_resident: false }
     }
 
     pub fn config(&self) -> &Config {
@@ -121,8 +130,18 @@ impl Tor {
     ) -> Result<DataStream, ErrorKind> {
         let is_onion = to.0.ends_with(".onion");
         let (mut retries, mut patience) = (Retries::default(), ONION_PATIENCE);
+        let mut group = self.groups.of(label);
+        if let Some(circuit) = group.prebuilt(&self.spares, to) {
+            match circuit.connect(patience).await {
+                Ok(stream) => return Ok(stream),
+                // It may have gone bad while it waited, so its failure says nothing of the host.
+                Err(_) => self.shun(label),
+            }
+            group = self.groups.of(label);
+        }
         loop {
-            let group = self.groups.of(label);
+            // One spare at most, or a host that is down would use them all up.
+            group.do_without_spare();
             let outcome = match is_onion {
                 true => group.to_onion(tor, to, patience).await,
                 false => group.through_exit(tor, to).await,
@@ -133,7 +152,9 @@ impl Tor {
                 return outcome;
             }
             patience += ONION_PATIENCE;
+            drop(group);
             sleep(BETWEEN_CIRCUITS).await;
+            group = self.groups.of(label);
         }
     }
 
@@ -146,7 +167,7 @@ impl Tor {
             }
             State::Failed(..) | State::Unstarted => {}
         }
-        let started = bootstrap::start(&self.config).await;
+        let started = bootstrap::start(&self.config, self.is_resident).await;
         *state = match &started {
             Ok(tor) => State::Running(tor.clone()),
             Err(error) => State::Failed(Instant::now(), error.clone()),

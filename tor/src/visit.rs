@@ -4,11 +4,13 @@
 //! connection. Sharing records would share descriptors, and a service that hands out a new one each
 //! time could link calls by that. So each visit has a connector of its own, and ends with it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use arti_client::isolation::StreamIsolation;
 use arti_client::{DataStream, ErrorKind, HasKind, TorClientConfig};
 use futures_util::{StreamExt, stream};
+use tor_circmgr::ClientOnionServiceDataTunnel;
 use tor_hsclient::{HsClientConnector, HsClientSecretKeys};
 use tor_proto::client::stream::StreamParameters;
 
@@ -37,19 +39,33 @@ impl Visit {
         (host, port): (&str, u16),
         patience: Duration,
     ) -> Result<DataStream, ErrorKind> {
+        begin_bare(&*self.circuit(client, host).await?, port, patience).await
+    }
+
+    pub async fn circuit(
+        &self,
+        client: &Client,
+        host: &str,
+    ) -> Result<Arc<ClientOnionServiceDataTunnel>, ErrorKind> {
         // Whatever stands before the last two labels is the service's own affair.
         let name = host.rmatch_indices('.').nth(1).map_or(host, |(dot, _)| &host[dot + 1..]);
         let service = name.parse().map_err(|_| ErrorKind::InvalidStreamTarget)?;
         let directory = client.dirmgr().map_err(kind)?.timely_netdir().map_err(kind)?;
         let (keys, all) = (HsClientSecretKeys::default(), StreamIsolation::no_isolation());
-        let circuit = self.connector.get_or_launch_tunnel(&directory, service, keys, all).await;
-        let circuit = circuit.map_err(kind)?;
-        // As every Tor client does, it tells the service the port and nothing else.
-        let mut bare = StreamParameters::default();
-        bare.suppress_hostname().suppress_begin_flags().optimistic(false);
-        let stream = tokio::time::timeout(patience, circuit.begin_stream("", port, Some(bare)));
-        stream.await.map_err(|_| ErrorKind::RemoteNetworkTimeout)?.map_err(kind)
+        self.connector.get_or_launch_tunnel(&directory, service, keys, all).await.map_err(kind)
     }
+}
+
+/// As every Tor client does, it tells the service the port and nothing else.
+pub async fn begin_bare(
+    circuit: &ClientOnionServiceDataTunnel,
+    port: u16,
+    patience: Duration,
+) -> Result<DataStream, ErrorKind> {
+    let mut bare = StreamParameters::default();
+    bare.suppress_hostname().suppress_begin_flags().optimistic(false);
+    let stream = tokio::time::timeout(patience, circuit.begin_stream("", port, Some(bare)));
+    stream.await.map_err(|_| ErrorKind::RemoteNetworkTimeout)?.map_err(kind)
 }
 
 fn kind(error: impl HasKind) -> ErrorKind {

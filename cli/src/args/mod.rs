@@ -1,5 +1,6 @@
 //! The commands and their help.
 
+mod agent;
 mod server;
 mod tokens;
 
@@ -13,6 +14,7 @@ use clap::{Args, Parser, Subcommand};
 use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
 use humantime::parse_duration;
 
+pub use agent::AgentCommand;
 pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun, Stores, Way};
 pub use tokens::TokensCommand;
 
@@ -103,6 +105,9 @@ pub enum Command {
     /// Verify every night, and see and acknowledge what has been found
     #[command(subcommand)]
     Verifier(VerifierCommand),
+    /// Keep Tor started and circuits ready, so that calls need not wait for them
+    #[command(subcommand)]
+    Agent(AgentCommand),
     /// Check a proof of misbehaviour
     #[command(subcommand)]
     Proof(ProofCommand),

@@ -1,5 +1,6 @@
 //! Runs a command.
 
+mod agent;
 mod bench;
 mod history;
 mod issuing;
@@ -21,7 +22,7 @@ use ghostor_sdk::{Options, User};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::{
-    Cli, Command, Global, ProofCommand, ServerCommand, UserCommand, VerifierCommand,
+    AgentCommand, Cli, Command, Global, ProofCommand, ServerCommand, UserCommand, VerifierCommand,
 };
 use crate::output::{Exit, Output};
 use crate::{demo, log};
@@ -32,6 +33,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
         command,
         Command::Server(ServerCommand::Run(_))
             | Command::User(UserCommand::S3 { .. })
+            | Command::Agent(AgentCommand::Run { .. })
             | Command::LedgerMock { .. }
             | Command::Verifier(VerifierCommand::Run(_))
     );
@@ -69,6 +71,7 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
             return history::show(&home(global)?, &name, last, output).await;
         }
         Command::Verifier(command) => return verify::manage(&home(global)?, command, output).await,
+        Command::Agent(command) => return agent::manage(&home(global)?, command, output).await,
         Command::Proof(ProofCommand::Check { file }) => return verify::check_proof(&file, output),
         Command::Server(command) => operator::run(command, global.salvage, output).await?,
         Command::Ledger(command) => ledger::run(command, global, output).await?,

@@ -30,6 +30,7 @@ pub use evidence::Evidence;
 pub use journal::JournalRow;
 pub(crate) use journal::{Knowledge, Notes};
 pub(crate) use lineage::{Lineage, Mark, Relation, Survey, Tie, Write};
+pub(crate) use settings::Settings;
 pub(crate) use setup::{create, restore};
 pub use sql::unix_time;
 pub(crate) use succession::{
@@ -44,7 +45,6 @@ use crate::error::{Error, Result};
 use crate::transport::Line;
 use database::Database;
 use network::Network;
-use settings::Settings;
 
 pub(crate) const KEY_FILE: &str = "user.key";
 const DESCRIPTOR_FILE: &str = "server.descriptor";

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use ghostor_io::agent::ThroughAgent;
 use ghostor_io::{Connection, Dialer, Direct, EmbeddedTor, Label, Route, Socks};
 use ghostor_ledger::Ledger;
 use ghostor_proto::{Descriptor, Endpoint, LedgerIdentity};
@@ -29,7 +30,7 @@ impl Network {
                 without_login: wanted.socks_without_login,
             }),
             (None, None) => Arc::new(Route {
-                tor: Arc::new(EmbeddedTor::new(folder, &wanted.tor)?),
+                tor: Arc::new(ThroughAgent::new(folder, EmbeddedTor::new(folder, &wanted.tor)?)),
                 direct: wanted.direct.then_some(Direct { prefix: wanted.ipv6_prefix }),
             }),
         };

@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use direct::{Direct, Ipv6Prefix};
 pub use socks::Socks;
-pub use tor::{EmbeddedTor, TorSettings};
+pub use tor::{EmbeddedTor, TorSettings, TorStanding};
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -39,7 +39,7 @@ pub enum Label {
 }
 
 impl Label {
-    fn shared(self) -> Option<[u8; 32]> {
+    pub(crate) fn shared(self) -> Option<[u8; 32]> {
         match self {
             Self::Alone => None,
             Self::Shared(bytes) => Some(bytes),
@@ -66,18 +66,24 @@ pub enum DialError {
 
 /// Picks the transport by the address alone, for a machine that has no proxy.
 pub struct Route {
-    pub tor: Arc<EmbeddedTor>,
+    pub tor: Arc<dyn Dialer>,
     /// Set if hosts that need no Tor are to be reached without it.
     pub direct: Option<Direct>,
+}
+
+impl Route {
+    pub fn takes_tor(to: &Endpoint, is_direct: bool) -> bool {
+        to.loopback().is_none() && (!is_direct || to.is_onion())
+    }
 }
 
 #[async_trait]
 impl Dialer for Route {
     async fn dial(&self, to: &Endpoint, label: Label) -> Result<Box<dyn Duplex>, DialError> {
         match &self.direct {
-            _ if to.loopback().is_some() => Direct::default().dial(to, label).await,
-            Some(direct) if !to.is_onion() => direct.dial(to, label).await,
-            _ => self.tor.dial(to, label).await,
+            _ if Self::takes_tor(to, self.direct.is_some()) => self.tor.dial(to, label).await,
+            Some(direct) if to.loopback().is_none() => direct.dial(to, label).await,
+            _ => Direct::default().dial(to, label).await,
         }
     }
 

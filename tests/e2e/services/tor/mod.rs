@@ -1,5 +1,6 @@
 //! Over the private Tor network of `tests/services/tor-network.sh`, which says what is where.
 
+mod agent;
 mod detours;
 
 use std::collections::HashSet;
@@ -158,9 +159,9 @@ struct Circuits {
 }
 
 impl Circuits {
-    fn watch(self, server: std::net::SocketAddr) -> Self {
+    fn watch(self, front: &str, server: &'static str) -> Self {
         let this = self.clone();
-        listen_at("127.0.0.1:7600", move |mut client| {
+        listen_at(front, move |mut client| {
             let circuit = read_circuit(&mut client);
             this.seen.lock().unwrap().push(circuit);
             let server = TcpStream::connect(server).unwrap();
@@ -220,7 +221,7 @@ fn is_any_open(circuits: &[u32]) -> bool {
 async fn each_call_has_a_circuit_and_a_pseudonym_has_one() {
     let host = line_of("service/watched/hostname");
     let cluster = Cluster::at("127.0.0.1:7602", None, &format!("advertise = '{host}:7400'"));
-    let circuits = Circuits::default().watch("127.0.0.1:7602".parse().unwrap());
+    let circuits = Circuits::default().watch("127.0.0.1:7600", "127.0.0.1:7602");
     let mut all = Vec::new();
     for (name, flags, calls) in [("built-in", &[][..], 200), ("socks", &["--socks", SOCKS], 20)] {
         let user = User::open(join(&cluster, name, flags).home).await.unwrap();
