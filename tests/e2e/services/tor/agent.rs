@@ -46,18 +46,27 @@ fn each_call_takes_a_circuit_that_was_waiting_and_a_pseudonym_keeps_one() {
     let agent = start_agent(&alice, &["--circuits", "255"]);
     circuits.take();
     let call = |linkability: &str| {
-        eventually(|| ready(&alice) > 0);
-        let waiting = at_the_service();
         let ran = alice.run(&["get", "chart", "--linkability", linkability]).exits(0);
         assert_eq!((ran.text().as_str(), ran.stderr.as_str()), ("x", ""));
-        let [circuit] = circuits.take().try_into().unwrap();
-        assert!(waiting.contains(&circuit), "{circuit} is not among {waiting:?}");
-        circuit
+        <[u32; 1]>::try_from(circuits.take()).unwrap()[0]
     };
-    let alone = ["per-call"; 4].map(call);
-    let [work, play, again] = ["pseudonym:work", "pseudonym:play", "pseudonym:work"].map(call);
-    assert_eq!(work, again);
-    assert_eq!(alone.iter().chain(&[work, play]).collect::<HashSet<_>>().len(), 6);
+    let (mut alone, mut shared) = (Vec::new(), Vec::new());
+    // A call may also get one that has come since the look, so there can be several tries.
+    let takes_one_that_waited = |linkability: &str, used: &mut Vec<u32>| {
+        eventually(|| ready(&alice) > 0);
+        let waiting = at_the_service();
+        used.push(call(linkability));
+        waiting.contains(used.last().unwrap())
+    };
+    for _ in 0..3 {
+        eventually(|| takes_one_that_waited("per-call", &mut alone));
+    }
+    for _ in 0..2 {
+        eventually(|| takes_one_that_waited(&format!("pseudonym:{}", shared.len()), &mut shared));
+    }
+    assert_eq!(call(&format!("pseudonym:{}", shared.len() - 1)), *shared.last().unwrap());
+    let all = [&alone[..], &shared].concat();
+    assert_eq!(all.iter().collect::<HashSet<_>>().len(), all.len());
     eventually(|| !is_any_open(&alone));
 
     // The call goes on through a Tor of its own.
