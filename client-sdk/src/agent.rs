@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::home::{Home, SETTINGS_FILE, Settings};
 
 const READ_SETTINGS_EVERY: Duration = Duration::from_secs(1);
+const SETTLING: Duration = Duration::from_millis(250);
 
 /// Keeps Tor started for a home, with some unused circuits to its server.
 ///
@@ -134,7 +135,12 @@ impl Agent {
                 return Err(files::invalid(self.socket(), "the agent's socket was removed").into());
             }
             let next = Plan::read(&self.home).await;
-            if next.as_ref().map(Plan::outline) != current.as_ref().map(Plan::outline) {
+            if is_same(&next, current) {
+                continue;
+            }
+            // A file that is half saved may be valid, and lack its bridges.
+            tokio::time::sleep(SETTLING).await;
+            if is_same(&next, &Plan::read(&self.home).await) {
                 return Ok(next);
             }
         }
@@ -156,6 +162,10 @@ struct Plan {
 }
 
 type Planned = std::result::Result<Plan, String>;
+
+fn is_same(one: &Planned, other: &Planned) -> bool {
+    one.as_ref().map(Plan::outline) == other.as_ref().map(Plan::outline)
+}
 
 impl Plan {
     async fn read(home: &Path) -> Planned {
