@@ -62,9 +62,8 @@ impl Tor {
             sleep(FAILURE_STANDS_FOR).await;
         };
         tracing::info!("Tor has started");
-        let pace = if to.0.ends_with(".onion") { Pace::Blind } else { Pace::ToppingUp };
         let build =
             || timeout(self.config.timeout, Prebuilt::new(&tor, to)).map(|built| built.ok()?);
-        self.spares.keep(wanted, pace, rand::make_rng(), build).await
+        self.spares.keep(wanted, Pace::towards(to.0), rand::make_rng(), build).await
     }
 }

@@ -28,6 +28,12 @@ pub enum Pace {
     ToppingUp,
 }
 
+impl Pace {
+    pub fn towards(host: &str) -> Self {
+        if host.ends_with(".onion") { Self::Blind } else { Self::ToppingUp }
+    }
+}
+
 pub trait Spare {
     fn is_usable(&self) -> bool;
 }
@@ -140,9 +146,9 @@ mod tests {
     }
 
     /// Ten hours, with `calls` every minute. `build_time` is `None` for builds that fail.
-    async fn watch(pace: Pace, calls: usize, build_time: Option<u64>) -> Seen {
+    async fn watch(host: &str, calls: usize, build_time: Option<u64>) -> Seen {
         let (seen, start) = (Mutex::new(Seen::default()), Instant::now());
-        let spares = Spares::new();
+        let spares = Spares::<Fake>::new();
         let build = || async {
             let number = {
                 let arrivals = &mut seen.lock().unwrap().arrivals;
@@ -164,7 +170,7 @@ mod tests {
             }
         };
         tokio::select! {
-            _ = spares.keep(WANTED, pace, StdRng::seed_from_u64(1), build) => {}
+            _ = spares.keep(WANTED, Pace::towards(host), StdRng::seed_from_u64(1), build) => {}
             () = call => {}
         }
         std::mem::take(&mut *seen.lock().unwrap())
@@ -172,11 +178,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn what_an_onion_service_sees_of_spares_depends_neither_on_calls_nor_on_itself() {
-        let idle = watch(Pace::Blind, 0, Some(2)).await;
+        let idle = watch("server.onion", 0, Some(2)).await;
         for (calls, build_time) in [(1, Some(2)), (20, Some(2)), (0, Some(80)), (0, None)] {
-            assert_eq!(watch(Pace::Blind, calls, build_time).await.arrivals, idle.arrivals);
+            assert_eq!(watch("server.onion", calls, build_time).await.arrivals, idle.arrivals);
         }
-        let busy = watch(Pace::Blind, 1, Some(2)).await;
+        let busy = watch("server.onion", 1, Some(2)).await;
         let used: HashSet<_> = busy.used.iter().collect();
         assert!(used.len() == busy.used.len() && used.len() > 500 && !busy.used.is_sorted());
         let unused = busy.ends.iter().filter(|(number, _)| !used.contains(number));
@@ -185,7 +191,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn spares_have_no_rhythm_and_no_rush_at_the_start() {
-        let seen = watch(Pace::Blind, 0, Some(2)).await;
+        let seen = watch("server.onion", 0, Some(2)).await;
         let gaps: Vec<f64> = seen.arrivals.windows(2).map(|at| (at[1] - at[0]) as f64).collect();
         let mean = gaps.iter().sum::<f64>() / gaps.len() as f64;
         let variance = gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f64>() / gaps.len() as f64;
@@ -197,7 +203,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn spares_for_an_exit_are_topped_up_and_no_further() {
-        let seen = watch(Pace::ToppingUp, 5, Some(2)).await;
+        let seen = watch("example.org", 5, Some(2)).await;
         assert_eq!((seen.stock[0], seen.stock.iter().max()), (WANTED, Some(&WANTED)));
         assert_eq!(seen.used.len(), 5 * 600);
     }
