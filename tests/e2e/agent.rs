@@ -267,6 +267,19 @@ fn each_side_explains_a_newer_other_side() {
     alice.run(&["get", "chart"]).fails_with("upgrade Ghostor").fails_with(OWN_TOR);
 }
 
+#[test]
+fn the_status_is_asked_again_of_an_agent_that_hangs_up() {
+    let cluster = Cluster::hosted();
+    let alice = cluster.person("alice");
+    drop(FakeAgent::start(&alice, &cluster));
+    let leaving = UnixListener::bind(alice.home.join("run/agent.sock")).unwrap();
+    std::thread::spawn(move || {
+        let client = leaving.accept().unwrap();
+        drop((leaving, client));
+    });
+    assert_eq!(status(&alice), json!({ "running": false }));
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn an_application_can_be_the_agent() {
     let cluster = Cluster::hosted();

@@ -21,6 +21,17 @@ type Dialed = Result<Box<dyn Duplex>, DialError>;
 
 /// How the Tor of the home's agent stands, or `None` if no agent runs.
 pub async fn standing(home: &Path) -> io::Result<Option<TorStanding>> {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    match ask_standing(home).await {
+        // It hangs up on everyone as it stops, or takes up new settings.
+        Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
+            ask_standing(home).await
+        }
+        answered => answered,
+    }
+}
+
+async fn ask_standing(home: &Path) -> io::Result<Option<TorStanding>> {
     let Some(mut agent) = socket::connect(home, SOCKET).await? else { return Ok(None) };
     send(&mut agent, &Request::Standing).await?;
     match receive(&mut agent).await? {
