@@ -75,10 +75,12 @@ enum Security {
     Web,
 }
 
+type Wire = TokioIo<Box<dyn Duplex>>;
+
 struct Open {
     sender: SendRequest<Sent>,
     /// Dropping it closes the socket.
-    driver: JoinSet<hyper::Result<Parts<TokioIo<Box<dyn Duplex>>>>>,
+    driver: JoinSet<hyper::Result<Parts<Wire>>>,
 }
 
 impl Open {

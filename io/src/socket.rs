@@ -109,14 +109,18 @@ impl Run {
         self.path.join(format!("{name}.sock"))
     }
 
-    /// A socket's path may have only about 100 bytes, so on Linux a deep one is reached through the
-    /// open folder.
     fn short_path(&self, name: &str) -> PathBuf {
-        let path = self.socket(name);
-        match cfg!(target_os = "linux") && path.as_os_str().len() > LONGEST_PATH {
-            true => format!("/proc/self/fd/{}/{name}.sock", self.handle.as_raw_fd()).into(),
-            false => path,
-        }
+        short_path(&self.handle, &self.socket(name))
+    }
+}
+
+/// A socket's path may have only about 100 bytes, so on Linux a deep one is reached through its open
+/// `folder`. The result holds for as long as that stays open.
+pub fn short_path(folder: &File, socket: &Path) -> PathBuf {
+    let is_too_long = cfg!(target_os = "linux") && socket.as_os_str().len() > LONGEST_PATH;
+    match socket.file_name().filter(|_| is_too_long) {
+        Some(name) => Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(name),
+        None => socket.into(),
     }
 }
 

@@ -2,12 +2,11 @@
 
 use std::fs::{File, Permissions};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ghostor_io::files;
+use ghostor_io::{files, socket};
 use tokio::net::{UnixListener, UnixStream};
 
 const FOLDER: &str = "run";
@@ -53,11 +52,9 @@ impl Drop for Socket {
     }
 }
 
-/// A socket's path may have only about 100 bytes, so on Linux a deep one is reached through the
-/// open folder. The path holds for as long as the file is kept.
+/// The path holds for as long as the file is kept.
 fn short_path(folder: &Path) -> io::Result<(File, PathBuf)> {
-    let (handle, path) = (File::open(folder)?, folder.join(SOCKET));
-    let through_handle = format!("/proc/self/fd/{}/{SOCKET}", handle.as_raw_fd());
-    let is_too_long = cfg!(target_os = "linux") && path.as_os_str().len() > 100;
-    Ok((handle, if is_too_long { through_handle.into() } else { path }))
+    let handle = File::open(folder)?;
+    let path = socket::short_path(&handle, &folder.join(SOCKET));
+    Ok((handle, path))
 }
