@@ -13,7 +13,7 @@ use ghostor_proto::{Endpoint, Hash};
 
 use crate::Options;
 use crate::error::{Error, Result};
-use crate::home::{Home, SETTINGS_FILE, Settings};
+use crate::home::{Home, Settings, read_pinned};
 
 const READ_SETTINGS_EVERY: Duration = Duration::from_secs(1);
 const SETTLING: Duration = Duration::from_millis(250);
@@ -172,8 +172,8 @@ impl Plan {
         let home = home.to_owned();
         blocking(move || {
             let text = |error: io::Error| error.to_string();
-            let Settings { server, transport, .. } =
-                Settings::load(&home.join(SETTINGS_FILE)).map_err(text)?;
+            let (_, Settings { server, transport, .. }) =
+                read_pinned(&home).map_err(|error| error.to_string())?;
             if transport.socks.is_some() {
                 return Ok(Self { tor: None, server: None });
             }

@@ -238,6 +238,8 @@ fn the_agent_follows_the_settings_and_a_migration() {
     alice.run(&["agent", "run"]).fails_with("a bridge line is wrong");
     alice.repoint("bridges = ['nonsense']", "socks = '127.0.0.1:1'");
     eventually(|| status(&alice)["tor"] == "idle");
+    alice.repoint(&new.address.server.to_string(), &old.address.server.to_string());
+    eventually(|| fails_with("must name the pinned server"));
 }
 
 #[test]

@@ -169,3 +169,23 @@ async fn no_part_is_sent_in_vain_for_an_old_challenge_or_a_token_in_flight() {
     assert!(paths.contains("stage stage open stage stage stage open"), "{paths}");
     assert_eq!(paths.matches("stage").count(), 5, "{paths}");
 }
+
+#[tokio::test]
+async fn an_upload_that_starts_over_forgets_the_parts_in_flight() {
+    let rig = Rig::start().await;
+    let (alice, content) = (rig.user(0).await, noise(LARGE));
+    alice.add_credit("all but one token", 15).await.unwrap();
+    let rejection = Mutex::new(Some(Rejection::StagingIncomplete { parts: 0 }));
+    rig.intercept(move |exchange| {
+        let rejection =
+            rejection.lock().unwrap().take_if(|_| exchange.call::<IssueTokens>().is_some());
+        async move {
+            match rejection {
+                Some(rejection) => Reply::rejecting(rejection),
+                None => exchange.forward().await,
+            }
+        }
+    });
+    alice.put("scan", &content).await.unwrap();
+    assert!(alice.get("scan").await.unwrap().bytes == content);
+}

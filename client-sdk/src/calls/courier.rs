@@ -108,7 +108,13 @@ impl<'a> Courier<'a> {
                 let in_vain = self.flying.drain(..).map(|(parcel, _)| parcel);
                 let rest = in_vain.chain(self.waiting.drain(..)).collect();
                 let stage = self.stage(parcel.upload, parcel.action(), parcel.tokens.clone());
-                self.see_through(stage, Some(&parcel), Some(error)).await?;
+                let mut failed = Some(error);
+                // The challenge in that answer has aged behind whole parts, and may be stale too.
+                if let Some(ExchangeError::Rejected(Rejection::Work { .. })) = failed {
+                    self.renew_challenge().await?;
+                    failed = None;
+                }
+                self.see_through(stage, Some(&parcel), failed).await?;
                 self.waiting = rest;
             }
         }

@@ -49,6 +49,7 @@ impl<'a> Stager<'a> {
                     return Ok(Staged { upload, content, data_key, record: self.record });
                 }
                 Ok(None) | Err(Error::Rejected(Rejection::StagingIncomplete { .. })) => {
+                    self.courier.finish().await;
                     source.rewind()?;
                 }
                 Err(error) => return Err(error),

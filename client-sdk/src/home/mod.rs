@@ -72,15 +72,7 @@ impl Home {
                 return Err(Error::NotInitialized(folder));
             }
             let in_use = succession::share(&folder)?;
-            let descriptor: Descriptor = files::load(&folder.join(DESCRIPTOR_FILE))?
-                .ok_or_else(|| Error::NotInitialized(folder.clone()))?;
-            let server = ServerIdentity::new(descriptor);
-            let settings_file = folder.join(SETTINGS_FILE);
-            let settings = Settings::load(&settings_file)?;
-            if settings.server.server != server.id() {
-                let problem = format!("`server` must name the pinned server, {}", server.id());
-                return Err(files::invalid(&settings_file, problem).into());
-            }
+            let (server, settings) = read_pinned(&folder)?;
             let network = Network::new(&folder, settings, options)?;
             Self::around(folder, server, network, in_use)
         })
@@ -133,4 +125,17 @@ impl Home {
     pub(crate) fn is_salvaging(&self) -> bool {
         self.0.network.options.salvage
     }
+}
+
+/// The pinned server, and settings that name it.
+pub(crate) fn read_pinned(folder: &Path) -> Result<(ServerIdentity, Settings)> {
+    let descriptor: Descriptor = files::load(&folder.join(DESCRIPTOR_FILE))?
+        .ok_or_else(|| Error::NotInitialized(folder.into()))?;
+    let (server, settings_file) = (ServerIdentity::new(descriptor), folder.join(SETTINGS_FILE));
+    let settings = Settings::load(&settings_file)?;
+    if settings.server.server != server.id() {
+        let problem = format!("`server` must name the pinned server, {}", server.id());
+        return Err(files::invalid(&settings_file, problem).into());
+    }
+    Ok((server, settings))
 }

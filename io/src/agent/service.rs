@@ -1,7 +1,8 @@
 //! The agent's side.
 
 use std::convert::Infallible;
-use std::io;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
@@ -112,6 +113,14 @@ async fn connect(
 
 /// Ends as soon as either side does, so that a call's circuit goes with the call.
 async fn relay(mut client: UnixStream, server: Box<dyn Duplex>) -> io::Result<()> {
+    let mut probe = std::os::unix::net::UnixStream::from(client.as_fd().try_clone_to_owned()?);
+    // A server that neither reads nor writes would otherwise keep the circuit after its call, and
+    // see all such circuits of one user end together with the agent.
+    let hung_up = async {
+        while !probe.write(&[]).is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+            sleep(HEARTBEAT).await;
+        }
+    };
     let (from_client, mut to_client) = client.split();
     let (from_server, mut to_server) = tokio::io::split(server);
     let mut from_client = BufReader::with_capacity(RELAY_BYTES, from_client);
@@ -125,7 +134,26 @@ async fn relay(mut client: UnixStream, server: Box<dyn Duplex>) -> io::Result<()
         }
     };
     tokio::select! {
+        () = hung_up => Ok(()),
         ended = up => ended.map(drop),
         ended = copy_buf(&mut from_server, &mut to_client) => ended.map(drop),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_server_that_stalls_cannot_keep_a_circuit_past_its_call() {
+        let ((mut caller, client), (near, mut server)) =
+            (UnixStream::pair().unwrap(), tokio::io::duplex(1));
+        let relay = tokio::spawn(relay(client, Box::new(near)));
+        caller.write_all(b"more than the circuit holds").await.unwrap();
+        server.read_u8().await.unwrap();
+        drop(caller);
+        tokio::time::timeout(60 * HEARTBEAT, relay).await.unwrap().unwrap().unwrap();
     }
 }
