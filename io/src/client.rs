@@ -23,35 +23,15 @@ use tokio::time::timeout;
 
 use crate::pipeline::Pipeline;
 use crate::stream::time_allowed_for;
-use crate::{BodyReader, DialError, Dialer, Duplex, Label, ReadError, WebUrl, tls, web};
+use crate::{
+    BodyReader, DialError, Dialer, Duplex, ExchangeError, Label, ReadError, WebUrl, tls, web,
+};
 
 /// For the rest of an earlier answer to come in, before a new connection is made instead.
 const REUSE_TIMEOUT: Duration = Duration::from_secs(30);
 const MOST_EXITS: u32 = 3;
 /// The same name for everyone: how a user spells the address would tell users apart.
 const HOST_NAME: &str = "ghostor";
-
-#[derive(Debug, thiserror::Error)]
-pub enum ExchangeError {
-    #[error("{0}")]
-    Dial(DialError),
-    /// The call may have been carried out.
-    #[error("{0}")]
-    Lost(String),
-    #[error("{0}")]
-    Rejected(Rejection),
-    #[error("{0}")]
-    Garbled(String),
-}
-
-impl From<ReadError> for ExchangeError {
-    fn from(error: ReadError) -> Self {
-        match error {
-            ReadError::Broken(_) | ReadError::Truncated => Self::Lost(error.to_string()),
-            ReadError::Trailing | ReadError::TooLarge => Self::Garbled(error.to_string()),
-        }
-    }
-}
 
 /// Connects when first used, and again after a failure.
 pub struct Connection {

@@ -3,6 +3,7 @@
 pub mod agent;
 mod client;
 mod dial;
+mod exchange_error;
 pub mod files;
 mod pipeline;
 #[cfg(feature = "serve")]
@@ -13,11 +14,12 @@ mod threads;
 mod tls;
 mod web;
 
-pub use client::{Connection, ExchangeError};
+pub use client::Connection;
 pub use dial::{
     DialError, Dialer, Direct, Duplex, EmbeddedTor, Ipv6Prefix, Label, Route, Socks, TorSettings,
     TorStanding,
 };
+pub use exchange_error::ExchangeError;
 pub use stream::{BodyReader, ReadError, time_allowed_for};
 pub use threads::{blocking, cores, in_parallel, start_blocking};
 pub use web::WebUrl;
