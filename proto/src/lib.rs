@@ -21,6 +21,7 @@ pub mod payment;
 mod rejection;
 mod request;
 mod seed;
+pub mod segment;
 mod statement;
 pub mod text;
 pub mod token;
