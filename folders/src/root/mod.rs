@@ -41,7 +41,7 @@ pub struct Root {
     /// Set while another folder is being copied over this one: its root before that.
     pub before_copy: Option<Ancestor>,
     /// To whole blocks, so that the root's size does not show what it lists.
-    padding: Vec<u8>,
+    pub padding: Vec<u8>,
 }
 
 ghostor_proto::formats!(Root = "folder-root");
