@@ -52,10 +52,17 @@ impl<T: Item> Shelf<T> {
         Ok(())
     }
 
-    /// Writes the pages anew, so that the segments with the old ones can go.
+    /// Writes the pages anew, so that the segments with the old ones can go. The recent items, whose
+    /// keys must follow theirs, go along: a tidying could not read the new pages yet.
     pub async fn copy_pages(&mut self, pages: &Pages, sink: &mut dyn Sink) -> Result<()> {
+        if self.paged.is_none() {
+            return Ok(());
+        }
         let (mut old, mut new) = (Cursor::new(pages, self.paged.as_ref()), Builder::default());
         while let Some(item) = old.next().await? {
+            new.push(item, sink).await?;
+        }
+        for item in std::mem::take(&mut self.recent) {
             new.push(item, sink).await?;
         }
         self.paged = new.finish(sink).await?;
