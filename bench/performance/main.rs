@@ -5,6 +5,7 @@ mod baseline;
 mod bulk;
 mod chart;
 mod fleet;
+mod folders;
 mod goals;
 mod headers;
 mod history;
@@ -64,6 +65,10 @@ enum Part {
     Latency,
     /// One large object, against Tahoe-LAFS and the primitives
     Streams,
+    /// A source tree in a folder, against restic, and what small changes send
+    Folders,
+    /// Folders with very many files, and with a sparse one
+    Trees,
     /// Headers of small and large ACLs
     Headers,
     /// Verifying a long history
@@ -97,6 +102,8 @@ async fn main() -> Result<()> {
             Part::Operations => operations::throughput(&plan, &mut report).await?,
             Part::Latency => operations::latency(&plan, &mut report).await?,
             Part::Streams => streams::run(&plan, &mut report).await?,
+            Part::Folders => folders::beside_restic(&plan, &mut report).await?,
+            Part::Trees => folders::large_trees(&plan, &mut report).await?,
             Part::Headers => headers::run(&plan, &mut report)?,
             Part::History => history::run(&plan, &mut report).await?,
             Part::Scale => scale::run(&plan, &mut report).await?,

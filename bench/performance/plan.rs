@@ -4,11 +4,17 @@ pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 
 pub struct Plan {
+    pub is_tiny: bool,
     pub runs: usize,
     pub loads: [Load; 2],
     pub stream_bytes: u64,
     /// What goes over the slow link.
     pub relayed_bytes: u64,
+    /// In the smaller of the trees that are made up.
+    pub tree_files: usize,
+    pub sparse_bytes: u64,
+    /// In the folder with the source tree.
+    pub small_file: &'static str,
     pub header_openings: u32,
     pub history_calls: usize,
     /// On the larger server. The smaller has a tenth, and an epoch touches a hundredth.
@@ -47,10 +53,18 @@ impl Plan {
             lone_calls: pick(20, 1),
         };
         Self {
+            is_tiny: tiny,
             runs: runs.unwrap_or(pick(3, 1)).max(1),
             loads: [small, large],
             stream_bytes: pick(1024 * MIB, 9 * MIB) as u64,
             relayed_bytes: pick(256 * MIB, 9 * MIB) as u64,
+            tree_files: pick(80_000, 40),
+            sparse_bytes: pick(20 * 1024 * MIB, 9 * MIB) as u64,
+            small_file: if tiny {
+                "tree/0/0/0.txt"
+            } else {
+                "tree/drivers/net/ethernet/intel/e1000/Makefile"
+            },
             header_openings: pick(500, 2) as u32,
             history_calls: pick(50_000, 40),
             objects: objects.unwrap_or(pick(1_000_000, 200) as u64).max(100),

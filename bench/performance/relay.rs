@@ -1,10 +1,11 @@
-//! A slow link on loopback, and plain streams to compare with.
+//! A slow link on loopback, a metered one, and plain streams to compare with.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
 use std::thread::{sleep, spawn};
 use std::time::{Duration, Instant};
 
@@ -55,6 +56,43 @@ fn carry(mut from: TcpStream, mut to: TcpStream) -> io::Result<()> {
         to.shutdown(Shutdown::Write)
     });
     Ok(())
+}
+
+/// A relay that only counts.
+pub struct Meter {
+    pub place: SocketAddr,
+    bytes: Arc<[AtomicU64; 2]>,
+}
+
+impl Meter {
+    pub fn start(target: SocketAddr) -> Result<Self> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let meter = Self { place: listener.local_addr()?, bytes: Arc::default() };
+        let bytes = meter.bytes.clone();
+        let join = move |near: TcpStream| {
+            let far = TcpStream::connect(target)?;
+            let ways = [(near.try_clone()?, far.try_clone()?), (far, near)];
+            for (way, (mut from, mut to)) in ways.into_iter().enumerate() {
+                let (bytes, mut buffer) = (bytes.clone(), vec![0; PACKET_BYTES]);
+                to.set_nodelay(true)?;
+                spawn(move || {
+                    while let len @ 1.. = from.read(&mut buffer).unwrap_or(0) {
+                        bytes[way].fetch_add(len as u64, Relaxed);
+                        to.write_all(&buffer[..len])?;
+                    }
+                    to.shutdown(Shutdown::Write)
+                });
+            }
+            io::Result::Ok(())
+        };
+        spawn(move || listener.incoming().try_for_each(|near| join(near?)));
+        Ok(meter)
+    }
+
+    /// The bytes to the target and from it, since the last call.
+    pub fn take(&self) -> (u64, u64) {
+        (self.bytes[0].swap(0, Relaxed), self.bytes[1].swap(0, Relaxed))
+    }
 }
 
 /// From the first byte read to the last one received, with no answer and no disk.

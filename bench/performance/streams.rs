@@ -126,7 +126,7 @@ fn require_same(input: &Path, output: &Path) -> Result<()> {
 }
 
 /// Returns the seconds that it took, nearly all of them the file system's.
-fn write_noise(path: &Path, bytes: u64) -> Result<f64> {
+pub fn write_noise(path: &Path, bytes: u64) -> Result<f64> {
     let (mut file, mut block) = (File::create(path)?, vec![0; MIB]);
     let mut rng: rand::rngs::SmallRng = rand::make_rng();
     rng.fill_bytes(&mut block);

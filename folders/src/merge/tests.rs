@@ -86,7 +86,8 @@ fn exactly_what_either_wrote_and_what_neither_touched_is_left() {
 fn the_order_of_the_sides_decides_only_who_keeps_a_name() {
     for (seed, [base, one, other]) in cases() {
         let (first, second) = (merge(&base, &one, &other), merge(&base, &other, &one));
-        let paths = |merged: &Merged| Vec::from_iter(merged.conflicts.iter().map(|c| c.path.clone()));
+        let paths =
+            |merged: &Merged| Vec::from_iter(merged.conflicts.iter().map(|c| c.path.clone()));
         assert_eq!(paths(&first), paths(&second), "{seed}");
         assert_eq!(first.tree == second.tree, first.conflicts.is_empty(), "{seed}");
     }
