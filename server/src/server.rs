@@ -72,7 +72,8 @@ impl Server {
             (advertised, door.visitors) = (Some(endpoint), visitors);
         }
         let chores = start_chores(&assembly, settings, data)?;
-        let service = Service::behind(door, listener, router)?;
+        // This builds each route once, and not for every request.
+        let service = Service::behind(door, listener, router.with_state(()))?;
         let endpoint = advertised.unwrap_or_else(|| service.endpoint());
         services.push(service);
         if settings.onion {
