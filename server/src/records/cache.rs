@@ -7,7 +7,7 @@ use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
 use super::transaction::{Value, View};
-use super::{Batch, Records, Transaction};
+use super::{Batch, Records, Transaction, keys};
 use crate::error::StoreError;
 
 const BYTES: u64 = 12 << 20;
@@ -42,13 +42,16 @@ impl RowCache {
     }
 
     pub fn insert(&mut self, key: &[u8], value: Value) {
+        if keys::is_seldom_read(key) {
+            return;
+        }
         // First, since a value that is too large to keep must not leave the old one standing.
         self.0.remove(key);
         self.0.insert(key.into(), value);
     }
 
     pub fn apply(&mut self, batch: &Batch) {
-        for (key, value) in batch {
+        for (key, value) in batch.iter().filter(|(key, _)| !keys::is_seldom_read(key)) {
             match value {
                 Some(value) if batch.len() <= LARGEST_BATCH_KEPT => {
                     self.insert(key, Some(value[..].into()));
@@ -86,7 +89,7 @@ impl View for OnlyCached<'_> {
 mod tests {
     use super::*;
     use crate::config::Engine;
-    use crate::records::{self, keys};
+    use crate::records;
 
     #[test]
     fn a_miss_counts_even_if_the_job_hides_it() {

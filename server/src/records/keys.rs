@@ -96,6 +96,12 @@ pub fn is_read_by_many(key: &[u8]) -> bool {
     matches!(key, b"c" | b"f" | b"K")
 }
 
+/// Whether this is a request's position, a touched head or garbage, which every call writes and no
+/// later one is likely to read.
+pub fn is_seldom_read(key: &[u8]) -> bool {
+    matches!(key.first(), Some(b'r' | b't' | b'g'))
+}
+
 /// Whether a row is about the processes on these records or where they are, and so stays behind
 /// when they are copied.
 pub fn stays_behind(key: &[u8]) -> bool {
