@@ -16,6 +16,8 @@ const MAX_GROUP: usize = 256;
 const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
 const PATIENCE: Patience =
     Patience { per_caller: Duration::from_micros(40), longest: Duration::from_millis(2) };
+/// A group waits again for as long as each wait brings it more jobs, but only so often.
+const MOST_WAITS: usize = 5;
 
 /// What the thread and its callers both use.
 pub struct Common {
@@ -29,19 +31,43 @@ pub struct Common {
 }
 
 pub fn sequence(common: &Common, queue: &Queue) {
-    let mut is_behind = false;
     while let Ok(first) = queue.jobs.recv() {
-        if !is_behind {
-            std::thread::sleep(queue.time_for_company(&PATIENCE));
+        let jobs = gather(&*common.records, queue, first);
+        if jobs.is_empty() {
+            continue;
         }
         let _turn = common.turn.write().unwrap_or_else(PoisonError::into_inner);
-        let mut taken = 0;
-        let jobs = [first].into_iter().chain(queue.jobs.try_iter()).take(MAX_GROUP);
-        if let Err(failure) = run_group(common, jobs.inspect(|_| taken += 1)) {
+        if let Err(failure) = run_group(common, jobs) {
             common.failures.fetch_add(1, Ordering::SeqCst);
             refuse_until_recovered(&*common.records, queue, failure);
         }
-        is_behind = taken == MAX_GROUP;
+    }
+}
+
+/// Returns the jobs that are to share a commit. Between two commits all is durable, so those that
+/// only read are answered on the way.
+fn gather(records: &dyn Records, queue: &Queue, first: Box<dyn Job>) -> Vec<Box<dyn Job>> {
+    let (mut group, mut first, mut waits) = (Vec::new(), Some(first), 0);
+    loop {
+        let before = group.len();
+        for mut job in
+            first.take().into_iter().chain(queue.jobs.try_iter()).take(MAX_GROUP - before)
+        {
+            if job.only_reads() {
+                job.run(&mut Transaction::on(&InGroup { records, ahead: &Batch::new() }));
+                job.deliver(Ok(()));
+            } else {
+                group.push(job);
+            }
+        }
+        // The other callers can be served while this half waits for the disk.
+        let enough = (queue.callers.load(Ordering::Relaxed) / 2).min(MAX_GROUP);
+        let wait = queue.time_for_company(&PATIENCE);
+        if group.len() == before || group.len() >= enough || wait.is_zero() || waits == MOST_WAITS {
+            return group;
+        }
+        std::thread::sleep(wait);
+        waits += 1;
     }
 }
 
@@ -59,7 +85,7 @@ impl View for InGroup<'_> {
     }
 }
 
-fn run_group(common: &Common, jobs: impl Iterator<Item = Box<dyn Job>>) -> Result<(), StoreError> {
+fn run_group(common: &Common, jobs: Vec<Box<dyn Job>>) -> Result<(), StoreError> {
     let (records, mut group, mut waiting) = (&*common.records, Batch::new(), Vec::new());
     for mut job in jobs {
         let view = InGroup { records, ahead: &group };

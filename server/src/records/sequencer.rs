@@ -164,6 +164,7 @@ mod tests {
 
     use futures_util::FutureExt;
     use ghostor_proto::{Epoch, Hash, Seq};
+    use tokio::sync::mpsc::UnboundedReceiver;
 
     use super::super::rows::Position;
     use super::super::{Batch, Row};
@@ -204,11 +205,34 @@ mod tests {
         store.transact(job).await
     }
 
-    #[tokio::test]
-    async fn results_wait_for_their_group_and_nothing_follows_a_failed_commit() {
-        let (started, mut commits) = tokio::sync::mpsc::unbounded_channel();
+    fn gated() -> (Store, UnboundedReceiver<usize>, mpsc::Sender<Result<(), StoreError>>) {
+        let (started, commits) = tokio::sync::mpsc::unbounded_channel();
         let (finish, results) = mpsc::channel();
         let store = Store::start(Arc::new(Gate { started, results: results.into() })).unwrap();
+        (store, commits, finish)
+    }
+
+    #[tokio::test]
+    async fn a_look_neither_sees_the_next_group_nor_waits_for_it() {
+        let (store, mut commits, finish) = gated();
+        // Far more than will come, so each group has to give up waiting for them.
+        store.callers().store(1000, Ordering::Relaxed);
+        let [mut first, mut second] = [0, 1].map(|n| write(&store, n, false).boxed());
+        let mut look = store.look(|txn| txn.get(&keys::request(Epoch(1), Hash([1; 32])))).boxed();
+
+        assert!((&mut first).now_or_never().is_none());
+        assert_eq!(commits.recv().await, Some(1));
+        assert!((&mut second).now_or_never().is_none() && (&mut look).now_or_never().is_none());
+        finish.send(Ok(())).unwrap();
+        assert_eq!(commits.recv().await, Some(1));
+        assert!(matches!(look.now_or_never(), Some(Ok(None))));
+        finish.send(Ok(())).unwrap();
+        assert!(second.await.unwrap());
+    }
+
+    #[tokio::test]
+    async fn results_wait_for_their_group_and_nothing_follows_a_failed_commit() {
+        let (store, mut commits, finish) = gated();
         let mut jobs = [(0, false), (1, false), (2, true), (3, false), (4, false)]
             .map(|(n, fail)| write(&store, n, fail).boxed());
         let [first, second, failing, third, lost] = &mut jobs;
