@@ -64,10 +64,8 @@ fn is_zeros(bytes: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use rand::rngs::StdRng;
-    use rand::{Rng, SeedableRng};
-
     use super::*;
+    use crate::tests::noise;
 
     fn lengths(secret: u8, content: &[u8], read_len: usize) -> Vec<usize> {
         let chunker = Chunker::new(&Secret::from_bytes([secret; 32]));
@@ -82,8 +80,7 @@ mod tests {
 
     #[test]
     fn cuts_depend_on_content_and_secret_alone() {
-        let mut content = vec![0; 12 << 20];
-        StdRng::seed_from_u64(1).fill_bytes(&mut content);
+        let mut content = noise(1, 12 << 20);
         let cuts = lengths(1, &content, BUFFER_BYTES);
         assert_eq!(cuts.iter().sum::<usize>(), content.len());
         assert_eq!(lengths(1, &content, 999_983), cuts);

@@ -42,6 +42,8 @@ pub struct Segments<'a> {
     /// No snapshot refers to them yet, but one will.
     pub are_ahead: bool,
     pub drop: &'a [Packed],
+    /// Bytes that must be paid for and stay unused.
+    pub headroom: u32,
 }
 
 impl Committer {
@@ -103,7 +105,8 @@ impl Committer {
         let own = self.packer.flush().await?;
         next.segments.add(own.iter().map(|&packed| Row { packed, upload: None }));
 
-        let swapped = self.send(base, next, &[segments.add, &own].concat(), segments.drop).await?;
+        let add = &[segments.add, &own].concat();
+        let swapped = self.send(base, next, Segments { add, ..segments }).await?;
         if swapped.is_some() {
             self.packer.committed();
             self.conflicts = 0;
@@ -143,7 +146,7 @@ impl Committer {
             let base = self.read_in_turn().await?;
             let mut next = base.successor();
             change(&mut next);
-            if let Some(touched) = self.send(&base, next, &[], &[]).await? {
+            if let Some(touched) = self.send(&base, next, Segments::default()).await? {
                 return Ok(touched);
             }
         }
@@ -171,8 +174,7 @@ impl Committer {
         &mut self,
         base: &Base,
         root: Root,
-        add: &[Packed],
-        drop: &[Packed],
+        Segments { add, drop, headroom, .. }: Segments<'_>,
     ) -> Result<Option<Base>> {
         let Some(spare) = MAX_LISTED_SEGMENTS.checked_sub(add.len() + drop.len()) else {
             return Err(Error::Invalid("the change is too large for one commit".into()));
@@ -185,7 +187,7 @@ impl Committer {
             root: bytes.clone(),
             add: add.iter().map(|packed| packed.name).collect(),
             drop: drop.iter().map(|packed| packed.name).chain(waste.iter().copied()).collect(),
-            growth: size(add) - size(drop),
+            growth: size(add) - size(drop) + i64::from(headroom),
         };
         self.is_in_doubt = true;
         let answer = self.store.swap_root(swap).await;

@@ -79,7 +79,7 @@ async fn attempt(
         }
         let mut next = Root { before_copy: Some(origin), ..onto.successor() };
         next.set_upload(committer.writer, true);
-        let segments = Segments { add: &add, are_ahead: true, drop: &[] };
+        let segments = Segments { add: &add, are_ahead: true, ..Segments::default() };
         match committer.swap(&onto, next, segments).await? {
             Some(committed) => onto = committed,
             None => {

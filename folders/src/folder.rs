@@ -26,6 +26,7 @@ const SNAPSHOTS_AT_ONCE: usize = 16;
 #[derive(Clone)]
 pub struct Folder {
     store: Arc<dyn Store>,
+    reuses_content: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +56,13 @@ impl Folder {
     }
 
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store }
+        Self { store, reuses_content: true }
+    }
+
+    /// The same folder, to which content is uploaded even if it seems to be there. That mends a
+    /// file whose segments are lost or spoiled.
+    pub fn uploading_afresh(&self) -> Self {
+        Self { reuses_content: false, ..self.clone() }
     }
 
     /// The newest snapshot, or the one named.
@@ -66,11 +73,11 @@ impl Folder {
     }
 
     pub fn change(&self) -> Change {
-        Change::new(self.store.clone())
+        Change::new(self.store.clone(), self.reuses_content)
     }
 
-    /// Adds what is in `local` to the directory at `path`, and removes nothing. It commits as it
-    /// goes, and does not read a file that this device has put and not touched since.
+    /// Adds what is in `local` to the directory at `path`, over whatever has the same names. It
+    /// commits as it goes, and does not read a file that this device has put and not touched since.
     pub async fn put_directory(
         &self,
         path: &FolderPath,

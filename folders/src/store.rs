@@ -48,9 +48,9 @@ pub struct Swap {
     pub root: Bytes,
     /// Loose segments, to be held from now on.
     pub add: Vec<SegmentName>,
-    /// Held segments, and loose ones that were not needed after all.
+    /// Held segments, and loose ones that were not needed after all. Other names are passed over.
     pub drop: Vec<SegmentName>,
-    /// By how many bytes the held segments grow, for a store that has to pay ahead.
+    /// By how many bytes the held segments may grow, for a store that has to pay ahead.
     pub growth: i64,
 }
 

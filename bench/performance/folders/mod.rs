@@ -74,9 +74,9 @@ pub async fn beside_restic(plan: &Plan, report: &mut Report) -> Result<()> {
 
 pub async fn large_trees(plan: &Plan, report: &mut Report) -> Result<()> {
     let (mut table, files) = (Table::new("Large trees, one run"), plan.tree_files);
-    let smaller =
-        round_trip(&mut table, &format!("{files} files"), |top| trees::make(top, files, 40));
-    let (smaller, row) = (smaller.await?, format!("{} files", 10 * files));
+    let row = format!("{files} files");
+    let smaller = round_trip(&mut table, &row, |top| trees::make(top, files, 40)).await?;
+    let row = format!("{} files", 10 * files);
     let larger = round_trip(&mut table, &row, |top| trees::make(top, 10 * files, 40)).await?;
     for (column, (smaller, larger)) in smaller.iter().zip(larger).map(|(s, l)| (s.0, (s.1, l.1))) {
         table.record("ten times the files, ×", &[(column, larger / smaller)]);

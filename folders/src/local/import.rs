@@ -12,6 +12,7 @@ use super::scan::{Found, Scan, Source};
 use super::unix::{Descent, Directory, Sort, Status};
 use crate::error::{Error, Result};
 use crate::path::FolderPath;
+use crate::pieces::Reference;
 use crate::progress::{Done, Outcome, Progress};
 use crate::root::SnapshotId;
 use crate::task::Task;
@@ -20,7 +21,7 @@ use crate::writing::{Change, Step};
 
 enum Note {
     /// Goes with one end of a file among the cuts.
-    Read(FolderPath, io::Result<Status>),
+    Read(FolderPath, io::Result<Status>, Option<Reference>),
     Found(Found),
 }
 
@@ -59,6 +60,7 @@ impl Import<'_> {
         if stored.as_ref().is_some_and(|node| !node.is_directory()) {
             return Err(Error::NotADirectory(source.path.clone()));
         }
+        let stored = stored.filter(|_| self.change.reuses_content);
         let (sender, found) = mpsc::channel(2);
         let (feed, mut batches) = Feed::new(chunker);
         let scanning = Task::start(Scan::run(source.clone(), pages, stored, sender));
@@ -83,14 +85,17 @@ impl Import<'_> {
     /// Returns the bytes that did not have to be read.
     fn take(&mut self, note: Note) -> u64 {
         match note {
-            Note::Read(path, status) => self.waiting.push_back((path, status)),
+            Note::Read(path, status, before) => {
+                before.into_iter().for_each(|piece| self.change.hint(piece));
+                self.waiting.push_back((path, status));
+            }
             Note::Found(Found::Unchanged { size }) => {
                 self.count(size);
                 return size;
             }
             Note::Found(Found::Step(step)) => self.change.add(step),
             Note::Found(Found::Failed(error)) => self.outcome.fail(error),
-            Note::Found(Found::PassedOver | Found::File(_)) => self.outcome.passed_over += 1,
+            Note::Found(Found::PassedOver | Found::File(..)) => self.outcome.passed_over += 1,
         }
         0
     }
@@ -130,9 +135,9 @@ fn read_files(
     while let Some(batch) = found.blocking_recv() {
         for found in batch {
             match found {
-                Found::File(path) => {
+                Found::File(path, before) => {
                     let status = read_file(&mut descent, &source.relative(&path), &mut feed);
-                    feed.end_file(Note::Read(path, status));
+                    feed.end_file(Note::Read(path, status, before));
                 }
                 other => feed.note(Note::Found(other)),
             }

@@ -4,6 +4,7 @@ pub mod feed;
 mod import;
 mod save;
 mod scan;
+mod target;
 mod unix;
 
 pub use import::put_directory;

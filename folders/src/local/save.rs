@@ -1,24 +1,23 @@
 //! Brings a file or a directory out of a snapshot: to the disk, or only through its checks.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::unix::{Arrival, Descent, Directory, joined, name_bytes};
+use super::target::Target;
 use crate::error::{Error, Result};
 use crate::pages::Pages;
 use crate::path::FolderPath;
-use crate::pieces::{Reference, fetch};
+use crate::pieces::fetch;
 use crate::progress::{Done, Outcome, Progress};
 use crate::reading::{Reader, Run, View, Walk};
 use crate::task::{Task, width};
 use crate::time::Timestamp;
-use crate::tree::{Body, Content, Extent, Node};
+use crate::tree::{Body, Content, Node};
 
 const BATCH_BYTES: u64 = 4 << 20;
 const BATCH_ENTRIES: usize = 512;
@@ -72,87 +71,6 @@ impl View {
     }
 }
 
-/// Where on the disk a path of the folder goes.
-struct Target {
-    local: PathBuf,
-    directory: Arc<Directory>,
-    /// The path that is brought out, and what it is called in `directory`.
-    top: (FolderPath, FolderPath),
-}
-
-impl Target {
-    fn prepare(path: &FolderPath, node: &Node, local: &Path) -> io::Result<Self> {
-        let (local, name) = match (path.split(), local.metadata()) {
-            _ if node.is_directory() => {
-                std::fs::create_dir_all(local)?;
-                (local.into(), FolderPath::TOP)
-            }
-            (Some((_, name)), Ok(there)) if there.is_dir() => {
-                (local.into(), FolderPath::TOP.join_checked(name))
-            }
-            (_, Ok(there)) if !there.is_file() => return Err(io::Error::other("it is not a file")),
-            (_, there) => {
-                let local = if there.is_ok() { local.canonicalize()? } else { local.into() };
-                let name = local.file_name().ok_or(io::ErrorKind::InvalidFilename)?;
-                let name = FolderPath::TOP.join(name_bytes(name)).map_err(io::Error::other)?;
-                (Path::new(".").join(local.parent().unwrap_or(&local)), name)
-            }
-        };
-        let directory = Arc::new(Directory::open(&local)?);
-        Ok(Self { local, directory, top: (path.clone(), name) })
-    }
-
-    fn relative(&self, path: &FolderPath) -> FolderPath {
-        path.below(&self.top.0).filter(|below| !below.is_top()).unwrap_or(self.top.1.clone())
-    }
-
-    fn error(&self, path: &FolderPath, cause: io::Error) -> Error {
-        Error::local(&joined(&self.local, self.relative(path).as_bytes()), cause)
-    }
-
-    fn descent(&self) -> Descent {
-        Descent::new(self.directory.clone(), true)
-    }
-
-    fn create(
-        &self,
-        descent: &mut Descent,
-        path: &FolderPath,
-        node: &Node,
-    ) -> io::Result<(Arrival, File)> {
-        let relative = self.relative(path);
-        let (directory, name) = descent.enter_parent(&relative)?;
-        Arrival::file(directory, name, matches!(node.body, Body::File { is_executable: true, .. }))
-    }
-
-    /// Anything but a file of several extents.
-    fn write(
-        &self,
-        descent: &mut Descent,
-        path: &FolderPath,
-        node: &Node,
-        bytes: &[u8],
-    ) -> io::Result<()> {
-        let relative = self.relative(path);
-        match &node.body {
-            Body::Directory(_) => descent.enter(&relative).map(drop),
-            Body::Link(_) => Ok(()),
-            Body::Symlink(target) => {
-                let (directory, name) = descent.enter_parent(&relative)?;
-                Arrival::symlink(directory, name, target)?.complete(node.modified)
-            }
-            Body::File { content, .. } => {
-                let (arrival, mut file) = self.create(descent, path, node)?;
-                match content.size().zeros {
-                    0 => file.write_all(bytes)?,
-                    zeros => file.set_len(zeros)?,
-                }
-                arrival.complete(node.modified)
-            }
-        }
-    }
-}
-
 /// Hands out entries in order, and takes the results back in order.
 struct Jobs {
     work: Arc<Work>,
@@ -173,7 +91,7 @@ impl Jobs {
             self.running.push_back(Task::start(self.work.clone().large(path, node)));
             return self.wait_until(width()).await;
         }
-        self.batch.1 += only_piece(&node).map_or(0, |piece| piece.len.into());
+        self.batch.1 += node.only_piece().map_or(0, |piece| piece.len.into());
         self.batch.0.push((path, node));
         if self.batch.1 >= BATCH_BYTES || self.batch.0.len() >= BATCH_ENTRIES {
             self.start_batch().await?;
@@ -260,12 +178,12 @@ struct Work {
 
 impl Work {
     async fn small(self: Arc<Self>, batch: Vec<(FolderPath, Node)>) -> Result<Vec<Finished>> {
-        let references: Vec<_> = batch.iter().filter_map(|(_, node)| only_piece(node)).collect();
+        let references: Vec<_> = batch.iter().filter_map(|(_, node)| node.only_piece()).collect();
         let mut pieces = fetch(self.pages.store(), &references).await?.into_iter();
         let write_all = move || {
             let mut target = self.target.as_ref().map(|target| (target, target.descent()));
             let write = |(path, node): (FolderPath, Node)| {
-                let bytes = only_piece(&node).and_then(|_| pieces.next());
+                let bytes = node.only_piece().and_then(|_| pieces.next());
                 let result = match (bytes.unwrap_or(Ok(Bytes::new())), &mut target) {
                     (Err(problem), _) => Err(Error::from(problem).at(&path)),
                     (Ok(_), None) => Ok(()),
@@ -330,12 +248,5 @@ impl Work {
             bytes: self.bytes.fetch_add(bytes, Relaxed) + bytes,
             total_bytes: Some(self.total_bytes),
         });
-    }
-}
-
-fn only_piece(node: &Node) -> Option<Reference> {
-    match node.body {
-        Body::File { content: Content::One(Extent::Piece(piece)), .. } => Some(piece),
-        _ => None,
     }
 }

@@ -11,6 +11,7 @@ use super::unix::{Directory, Sort, Status, joined};
 use crate::error::{Error, Result};
 use crate::pages::{Link, Pages};
 use crate::path::{FolderPath, Name};
+use crate::pieces::Reference;
 use crate::reading::prefetch;
 use crate::task::Task;
 use crate::tree::{Body, Child, Node};
@@ -19,8 +20,8 @@ use crate::writing::Step;
 const NAMES_AT_ONCE: usize = 1024;
 
 pub enum Found {
-    /// A file that has to be read, by its path in the folder.
-    File(FolderPath),
+    /// A file that has to be read, by its path in the folder, and the one piece that it had.
+    File(FolderPath, Option<Reference>),
     Unchanged {
         size: u64,
     },
@@ -109,7 +110,7 @@ impl Scan {
             Sort::File if seen.stored.as_ref().is_some_and(|node| status.is_stored_as(node)) => {
                 Some(Found::Unchanged { size: status.size })
             }
-            Sort::File => Some(Found::File(path)),
+            Sort::File => Some(Found::File(path, seen.stored.and_then(|node| node.only_piece()))),
             Sort::Symlink => {
                 let node = Node { modified: status.modified, body: Body::Symlink(target) };
                 (seen.stored.as_ref() != Some(&node)).then_some(Found::Step(Step::Put {

@@ -194,6 +194,8 @@ pub struct Arrival {
     directory: Arc<Directory>,
     name: Vec<u8>,
     temporary: Option<String>,
+    /// Set if it takes the place of another file, which a power cut must not turn into a short one.
+    to_sync: Option<File>,
 }
 
 impl Arrival {
@@ -209,18 +211,22 @@ impl Arrival {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let temporary = temporary_name();
         let file = fs::openat(&directory.0, &temporary, flags, Mode::from_raw_mode(mode))?;
-        Ok((Self { directory, name: name.into(), temporary: Some(temporary) }, file.into()))
+        let (file, temporary) = (File::from(file), Some(temporary));
+        let mut arrival = Self { directory, name: name.into(), temporary, to_sync: None };
+        arrival.to_sync = replaced.map(|_| file.try_clone()).transpose()?;
+        Ok((arrival, file))
     }
 
     pub fn symlink(directory: Arc<Directory>, name: &[u8], target: &[u8]) -> io::Result<Self> {
         let temporary = temporary_name();
         fs::symlinkat(target, &directory.0, &temporary)?;
-        Ok(Self { directory, name: name.into(), temporary: Some(temporary) })
+        Ok(Self { directory, name: name.into(), temporary: Some(temporary), to_sync: None })
     }
 
     pub fn complete(mut self, modified: Timestamp) -> io::Result<()> {
         if let Some(temporary) = &self.temporary {
             let directory = &self.directory.0;
+            self.to_sync.iter().try_for_each(File::sync_data)?;
             fs::utimensat(directory, temporary, &times(modified), AtFlags::SYMLINK_NOFOLLOW)?;
             fs::renameat(directory, temporary, directory, &self.name[..])?;
         }

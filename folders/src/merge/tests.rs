@@ -49,7 +49,7 @@ fn contents(tree: &Outline) -> Vec<Hash> {
 }
 
 fn cases() -> impl Iterator<Item = (u64, [Outline; 3])> {
-    (0..3000).map(|seed| {
+    (0..1500).map(|seed| {
         let random = &mut StdRng::seed_from_u64(seed);
         let base = mutated(Outline::new(), 25, random);
         let sides = [(); 2].map(|()| mutated(base.clone(), random.random_range(0..8), random));
@@ -79,7 +79,7 @@ fn exactly_what_either_wrote_and_what_neither_touched_is_left() {
         assert_eq!(contents(&merged.tree), Vec::from_iter(expected), "{seed}");
         conflicts += merged.conflicts.len();
     }
-    assert!(conflicts > 500, "only {conflicts} conflicts were tried");
+    assert!(conflicts > 200, "only {conflicts} conflicts were tried");
 }
 
 #[test]

@@ -48,7 +48,8 @@ impl<V: borsh::BorshSerialize> Unfinished<V> {
     fn add(&mut self, value: V, height: u8, mark: &[u8]) -> bool {
         self.bytes += borsh::object_length(&value).unwrap_or(0);
         self.values.push(value);
-        let is_chosen = || Hash::of("folder-page-end", &[&[height], mark]).0[0] % END_ONE_IN == 0;
+        let is_chosen =
+            || Hash::of("folder-page-end", &[&[height], mark]).0[0].is_multiple_of(END_ONE_IN);
         self.values.len() == MAX_PAGE_ITEMS
             || self.bytes >= FULL_PAGE_BYTES
             || self.values.len() >= MIN_PAGE_ITEMS && is_chosen()

@@ -15,7 +15,7 @@ use ghostor_proto::segment::SegmentName;
 use crate::commit::{Committer, Segments};
 use crate::error::{Error, Result};
 use crate::pages::{Link, Packing, Pages};
-use crate::pieces::{Cargo, Packed, Packer};
+use crate::pieces::{Cargo, Packed, Packer, Place};
 use crate::progress::{Done, Progress};
 use crate::root::{Base, Index, Indexed, Root, Row, Shelf, Snapshot};
 use crate::store::{Room, Store};
@@ -26,6 +26,8 @@ use mover::Mover;
 /// The first round moves no more than a full folder has room for, and makes room for the others.
 const FIRST_ROUND_BYTES: u64 = 16 << 20;
 const ROUND_BYTES: u64 = 512 << 20;
+/// So many items can be written again within a full folder's allowance.
+const LARGEST_FRUGAL_INDEX: u64 = 300_000;
 /// An upload that has not committed for so long is taken to have died.
 const UPLOAD_SECONDS: u64 = 3600;
 
@@ -175,8 +177,11 @@ impl Sweep {
                 plan
             }
             None => {
-                let is_spared =
-                    |row: &Row| next.uploads.iter().any(|u| row.upload == Some(u.writer));
+                let is_spared = |row: &Row| {
+                    // A copy that resumes could not add them again.
+                    row.upload.is_some() && next.before_copy.is_some()
+                        || next.uploads.iter().any(|upload| row.upload == Some(upload.writer))
+                };
                 let candidates = rows.iter().filter(|row| !is_spared(row));
                 let candidates: Vec<Packed> = candidates.map(|row| row.packed).collect();
                 let victims = victims::choose(&candidates, &self.marks, self.most_moved);
@@ -195,7 +200,10 @@ impl Sweep {
                 if victims.are_in_use {
                     plan.mover.rewrite(&pages, &new_pages).await?;
                 }
-                plan.rebuild_index(&pages).await?;
+                // The last resort of a full folder. What it costs is pieces that are stored twice.
+                if self.most_moved > 0 || next.index.len() < LARGEST_FRUGAL_INDEX {
+                    plan.rebuild_index(&pages, &self.marks).await?;
+                }
                 plan
             }
         };
@@ -220,7 +228,7 @@ impl Sweep {
         next.segments = Shelf::of(staying);
         let add = [change.unwrap_or_default(), &plan.mover.packer.flush().await?].concat();
         let drop: Vec<Packed> = gone.iter().map(|row| row.packed).collect();
-        let segments = Segments { add: &add, are_ahead: false, drop: &drop };
+        let segments = Segments { add: &add, drop: &drop, ..Segments::default() };
         let committed = committer.swap(base, next, segments).await?;
         if committed.is_some() {
             plan.mover.packer.committed();
@@ -246,11 +254,14 @@ impl Sweep {
 }
 
 impl Plan {
-    async fn rebuild_index(&mut self, pages: &Pages) -> Result<()> {
+    async fn rebuild_index(&mut self, pages: &Pages, marks: &Marks) -> Result<()> {
         let old = Index { runs: self.old_runs.clone(), recent: Vec::new() };
         let (packer, new_place) = self.mover.packer_and_places();
         let mut books = Packing(packer, Cargo::Books);
-        self.new_run = old.into_one_run(pages, &mut books, new_place).await?;
+        // A later round will drop the dead segments that this one leaves.
+        let is_dead = |segment| self.weighed.contains(&segment) && marks.usage(&segment).is_none();
+        let relocate = |place: Place| new_place(place).filter(|_| !is_dead(place.segment));
+        self.new_run = old.into_one_run(pages, &mut books, relocate).await?;
         Ok(())
     }
 

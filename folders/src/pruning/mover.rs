@@ -105,15 +105,19 @@ impl Mover {
             let batch: Vec<Reference> = pieces.drain(..count).collect();
             let mut plain = Vec::new();
             for (old, bytes) in batch.iter().zip(fetch(pages.store(), &batch).await?) {
-                plain.push(Piece { hash: old.hash, bytes: bytes? });
+                match bytes {
+                    Ok(bytes) => plain.push((old.place, Piece { hash: old.hash, bytes })),
+                    // Its segment stays, so that damage does not keep the others from going.
+                    Err(_) => drop(self.victims.remove(&old.place.segment)),
+                }
             }
             let compressed: Vec<_> = Task::blocking(|| {
                 let mut compressor = Compressor::default();
-                plain.into_iter().map(|piece| compressor.compress(piece)).collect()
+                plain.into_iter().map(|(old, piece)| (old, compressor.compress(piece))).collect()
             })
             .await;
-            for (old, piece) in batch.iter().zip(compressed) {
-                self.pieces.insert(old.place, self.packer.add(Cargo::Content, &piece).await?.place);
+            for (old, piece) in compressed {
+                self.pieces.insert(old, self.packer.add(Cargo::Content, &piece).await?.place);
             }
         }
         Ok(())
@@ -142,10 +146,7 @@ impl Refers for Extent {
 
 impl Refers for Child {
     fn piece(&self) -> Option<Reference> {
-        match &self.node.body {
-            Body::File { content: Content::One(extent), .. } => extent.piece(),
-            _ => None,
-        }
+        self.node.only_piece()
     }
 
     fn follow(&mut self, mover: &Mover) {

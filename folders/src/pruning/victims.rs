@@ -51,13 +51,14 @@ pub fn choose(candidates: &[Packed], marks: &Marks, most_moved: u64) -> Victims 
         bytes <= most_moved && pieces <= MOST_MOVED_PIECES
     });
     let wanted = books.len() + dead.len() + sparse.len();
-    let chosen: Vec<_> = dead.iter().chain(affordable).take(MOST_VICTIMS / 2).collect();
-    let all = chosen.iter().copied().chain(books.iter().take(MOST_VICTIMS / 2));
+    let taken_books = books.len().min(MOST_VICTIMS / 2);
+    let chosen: Vec<_> = dead.iter().chain(affordable).take(MOST_VICTIMS - taken_books).collect();
+    let all = chosen.iter().copied().chain(books.iter().take(taken_books));
     let names: HashSet<SegmentName> = all.map(|packed| packed.name).collect();
     Victims {
         are_partial: names.len() < wanted,
         are_in_use: chosen.len() > dead.len(),
-        worth_a_commit: chosen.len() + books.len().saturating_sub(MOST_VICTIMS / 2),
+        worth_a_commit: chosen.len() + books.len() - taken_books,
         names,
     }
 }

@@ -40,14 +40,18 @@ impl<T: Item> Shelf<T> {
         self.recent.extend(items);
     }
 
-    /// Moves the recent items to pages, if there are more than `most`.
+    /// Moves the recent items to pages, if there are more than `most`. If a page is damaged they
+    /// stay, so that the folder can be written for a good while yet.
     pub async fn tidy(&mut self, most: usize, pages: &Pages, sink: &mut dyn Sink) -> Result<()> {
         if self.recent.len() > most {
-            let mut items = std::mem::take(&mut self.recent);
+            let mut items = self.recent.clone();
             items.sort_by(|a, b| a.key().cmp(b.key()));
             items.dedup_by(|a, b| a.key() == b.key());
             let edits = items.into_iter().map(|item| (item.key().clone(), Some(item))).collect();
-            self.paged = edit(pages, self.paged.as_ref(), edits, sink).await?;
+            match edit(pages, self.paged.as_ref(), edits, sink).await {
+                Err(error) if error.is_unreadable() => {}
+                paged => *self = Self { paged: paged?, recent: Vec::new() },
+            }
         }
         Ok(())
     }

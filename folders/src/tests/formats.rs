@@ -2,7 +2,8 @@ use std::path::Path;
 
 use bytes::Bytes;
 use ghostor_proto::segment::SegmentName;
-use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
 use super::memory::Memory;
 use super::*;

@@ -139,7 +139,7 @@ async fn false_sizes() {
     forger.assert_refused(top, "spoiled").await;
 
     let mut forger = Forger::new();
-    let mut list = forger.page(Page::Leaf(vec![Extent::Zeros(1 << 20); 100])).await;
+    let mut list = forger.page(Page::Leaf(vec![Extent::Zeros(2 << 20); 100])).await;
     (list.span.sum.size.bytes, list.span.sum.size.zeros) = (10, 10);
     let top = forger.page(Page::Leaf(vec![child(b"a", file(Content::Many(list.into())))])).await;
     forger.assert_refused(top, "not what its parent says").await;
@@ -199,7 +199,7 @@ async fn a_file_that_doubles_at_every_level() {
     let top = forger.page(Page::Leaf(vec![child(b"a", file(Content::Many(list.into())))])).await;
     forger.assert_refused(top, "more than its file system holds").await;
 
-    let crumbs = Page::Leaf(vec![Extent::Zeros(1); 2]).span();
+    let crumbs = Page::Leaf(vec![Extent::Zeros(1 << 20); 2]).span();
     assert_eq!(crumbs, Err("a file is cut into crumbs"));
 }
 

@@ -9,8 +9,7 @@ mod memory;
 mod paging;
 mod pruning;
 
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
 use crate::{Error, Folder, FolderPath, Progress, PruneOptions, SnapshotId};
 
@@ -18,9 +17,11 @@ fn path(text: &str) -> FolderPath {
     FolderPath::parse(text).unwrap()
 }
 
-fn noise(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+/// A key stream, since `rand` is slow in an unoptimized build.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let key = UnboundKey::new(&AES_256_GCM, &seed.to_le_bytes().repeat(4)).unwrap();
+    let (mut bytes, nonce) = (vec![0; len], Nonce::assume_unique_for_key([0; 12]));
+    let _tag = LessSafeKey::new(key).seal_in_place_separate_tag(nonce, Aad::empty(), &mut bytes);
     bytes
 }
 

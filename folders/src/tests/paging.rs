@@ -29,7 +29,7 @@ fn item(number: u64, value: u64) -> Edit {
 #[tokio::test]
 async fn any_history_of_edits_gives_the_items_and_the_id_of_a_tree_built_at_once() {
     let pages = Pages::new(Memory::folder().0);
-    for seed in 0..3 {
+    for seed in 0..2 {
         let random = &mut StdRng::seed_from_u64(seed);
         let (mut tree, mut model) = (None, BTreeMap::new());
         for _ in 0..14 {

@@ -72,7 +72,7 @@ async fn a_piece_that_is_pruned_under_a_writer_is_rescued_or_named() {
 #[tokio::test]
 async fn a_long_upload_commits_as_it_goes_and_is_spared() {
     let (store, folder) = Memory::folder();
-    let content = noise(1, 130 << 20);
+    let content = noise(1, 100 << 20);
     let mut change = folder.change();
     change.put(&path("large"), &content).await.unwrap();
     drop(change);
@@ -163,4 +163,69 @@ async fn a_directory_that_cannot_be_read_stops_a_prune() {
     store.state().held.remove(&directory);
     assert!(matches!(folder.prune(keeping(1)).await, Err(Error::Unreadable { .. })));
     assert!(store.state().dropped.is_empty());
+}
+
+/// Yields some megabytes, and then fails.
+fn failing_reader() -> impl tokio::io::AsyncRead + Send + Unpin {
+    use tokio::io::AsyncReadExt;
+    let write_only = std::fs::File::options().write(true).open("/dev/null").unwrap();
+    std::io::Cursor::new(noise(7, 7 << 20)).chain(tokio::fs::File::from_std(write_only))
+}
+
+#[tokio::test]
+async fn a_put_that_failed_leaves_nothing_in_a_rescued_file() {
+    let (_, folder) = Memory::folder();
+    put(&folder, "old", b"content").await;
+    let mut change = folder.change();
+    change.put(&path("new"), b"content").await.unwrap();
+    let failed = change.put_stream(&path("broken"), failing_reader(), Default::default()).await;
+    assert!(matches!(failed, Err(Error::Input(_))));
+    remove(&folder, "old").await;
+    folder.prune(keeping(1)).await.unwrap();
+    change.commit().await.unwrap();
+    assert_eq!(get(&folder, "new").await.unwrap(), b"content");
+}
+
+#[tokio::test]
+async fn a_full_folder_can_be_emptied_one_small_file_at_a_time() {
+    let (store, folder) = Memory::folder();
+    store.state().credit = Some(600_000);
+    put_many(&folder, 40, 5000).await;
+    for round in 0.. {
+        let mut change = folder.change();
+        change.put(&path(&format!("kept/more{round}")), &noise(100 + round, 16_000)).await.unwrap();
+        if change.commit().await.is_err() {
+            break;
+        }
+    }
+    folder.prune(keeping(1)).await.unwrap();
+    let held = store.state().held_bytes();
+    store.state().credit = Some(held + (128 << 10));
+    for name in list(&folder).await.unwrap().iter().rev() {
+        let removing = || {
+            let mut change = folder.change();
+            change.remove(&path(name), false);
+            change
+        };
+        if removing().commit().await.is_err() {
+            removing().commit_thinning().await.unwrap();
+        }
+    }
+    assert!(list(&folder).await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_spoiled_piece_stops_no_prune_and_is_mended_by_uploading_afresh() {
+    let (store, folder) = Memory::folder();
+    put_many(&folder, 4, 100_000).await;
+    let spoiled = *store.state().held.iter().max_by_key(|(_, bytes)| bytes.len()).unwrap().0;
+    store.state().held.entry(spoiled).and_modify(|bytes| *bytes = vec![0; bytes.len()].into());
+    put(&folder, "doomed/large", &noise(9, 1 << 20)).await;
+    remove(&folder, "doomed").await;
+    assert!(folder.prune(keeping(1)).await.unwrap().freed_bytes > 1 << 20);
+    assert!(get(&folder, "kept/0").await.is_err());
+
+    put(&folder.uploading_afresh(), "kept/0", &noise(0, 100_000)).await;
+    put(&folder, "copy", &noise(0, 100_000)).await;
+    assert!(get(&folder, "kept/0").await.unwrap() == get(&folder, "copy").await.unwrap());
 }

@@ -8,9 +8,9 @@ use crate::pieces::{MAX_PIECE_BYTES, Reference};
 
 /// Of one file, and of all the files in one snapshot.
 pub const MAX_BYTES: u64 = 1 << 48;
-/// Of every extent but a file's last. Pages may repeat, so without this a few of them could list
+/// Of every piece but a file's last. Pages may repeat, so without this a few of them could list
 /// more extents than anyone can go through, for a file that seems small.
-const MIN_EXTENT_BYTES: u64 = 4096;
+const MIN_PIECE_BYTES: u64 = 4096;
 
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 pub enum Content {
@@ -88,7 +88,7 @@ impl Item for Extent {
     type Sum = Stretch;
     const LABEL: &'static str = "folder-extents";
     const IS_SORTED: bool = false;
-    const MAX_COUNT: u64 = MAX_BYTES / MIN_EXTENT_BYTES;
+    const MAX_COUNT: u64 = MAX_BYTES / MIN_PIECE_BYTES;
 
     fn key(&self) -> &() {
         &()
@@ -97,7 +97,8 @@ impl Item for Extent {
     fn sum(&self) -> Stretch {
         let bytes = self.len().into();
         let zeros = if self.piece().is_none() { bytes } else { 0 };
-        Stretch { size: Size { bytes, zeros }, ends_short: bytes < MIN_EXTENT_BYTES }
+        let least = if zeros > 0 { MAX_PIECE_BYTES as u64 } else { MIN_PIECE_BYTES };
+        Stretch { size: Size { bytes, zeros }, ends_short: bytes < least }
     }
 
     fn identity(&self) -> Vec<u8> {

@@ -8,6 +8,7 @@ use ghostor_proto::Hash;
 use crate::error::Result;
 use crate::pages::{Item, Link, Pages, Rule, Sum, encoded, require};
 use crate::path::{FolderPath, MAX_PATH_BYTES, Name, check_name};
+use crate::pieces::Reference;
 use crate::time::Timestamp;
 pub use content::{Content, Extent, Size};
 
@@ -54,6 +55,14 @@ impl Node {
     pub fn children(&self) -> Option<&Link<Child>> {
         match &self.body {
             Body::Directory(children) => children.as_deref(),
+            _ => None,
+        }
+    }
+
+    /// Of a file that is stored in just one.
+    pub fn only_piece(&self) -> Option<Reference> {
+        match self.body {
+            Body::File { content: Content::One(extent), .. } => extent.piece(),
             _ => None,
         }
     }

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::local::feed;
 use crate::pages::{Packing, Pages};
 use crate::path::FolderPath;
-use crate::pieces::Cargo;
+use crate::pieces::{Cargo, Reference};
 use crate::progress::{Done, Progress};
 use crate::pruning::Sweep;
 use crate::root::{Base, Retention, Root, SnapshotId};
@@ -30,6 +30,9 @@ const FIRST_SAVE_BYTES: u64 = 64 << 20;
 const MOST_UNSAVED_BYTES: u64 = 256 << 20;
 const MOST_UNSAVED_ITEMS: usize = 50_000;
 const LONGEST_UNSAVED: Duration = Duration::from_secs(60);
+/// New content leaves this much credit unused. Removing a small file takes room before it frees
+/// any, so without that a full folder could not be emptied one file at a time.
+const HEADROOM_BYTES: u32 = 128 << 10;
 /// With more steps, an attempt takes too long to win a race.
 const MANY_STEPS: usize = 64;
 
@@ -38,6 +41,8 @@ const MANY_STEPS: usize = 64;
 pub struct Change {
     committer: Committer,
     uploader: Option<Uploader>,
+    /// Whether content that the folder seems to have is taken to be sound.
+    pub(crate) reuses_content: bool,
     steps: Vec<Step>,
     conditions: Vec<(FolderPath, Condition)>,
     retention: Option<Retention>,
@@ -74,10 +79,11 @@ enum Reach {
 }
 
 impl Change {
-    pub(crate) fn new(store: Arc<dyn Store>) -> Self {
+    pub(crate) fn new(store: Arc<dyn Store>, reuses_content: bool) -> Self {
         Self {
             committer: Committer::new(store, Room::Allowance),
             uploader: None,
+            reuses_content,
             steps: Vec::new(),
             conditions: Vec::new(),
             retention: None,
@@ -219,7 +225,8 @@ impl Change {
     /// Reads the root that new content is held against.
     pub(crate) async fn start_uploads(&mut self) -> Result<(Root, Arc<Chunker>)> {
         let root = self.committer.read().await?.root;
-        let uploader = Uploader::new(self.committer.pages.clone(), root.clone());
+        let uploader =
+            Uploader::new(self.committer.pages.clone(), root.clone(), self.reuses_content);
         Ok((root, self.uploader.insert(uploader).chunker.clone()))
     }
 
@@ -230,11 +237,16 @@ impl Change {
         let unsaved = uploader.holdings.fresh_count();
         let is_due = uploader.packer.uncommitted_bytes() >= self.save_after_bytes
             || unsaved >= MOST_UNSAVED_ITEMS
-            || unsaved > 0 && self.saved_at.elapsed() >= LONGEST_UNSAVED;
+            || self.saved_at.elapsed() >= LONGEST_UNSAVED;
         if is_due {
             ended.extend(uploader.drain().await?);
         }
         Ok((ended, is_due))
+    }
+
+    /// What a file that comes with the next push held before.
+    pub(crate) fn hint(&mut self, piece: Reference) {
+        self.uploader.iter_mut().for_each(|uploader| uploader.holdings.hint(piece));
     }
 
     pub(crate) fn has_many_steps(&self) -> bool {
@@ -278,6 +290,10 @@ impl Change {
     async fn commit_up_to(&mut self, reach: Reach) -> Result<SnapshotId> {
         // Before the root is read, so that rivals have less time to get in between.
         if let Some(uploader) = &mut self.uploader {
+            if matches!(reach, Reach::All | Reach::AllAndThin) {
+                // A put that failed may have left cuts behind, which a rescue would take up.
+                uploader.start_afresh();
+            }
             uploader.packer.flush().await?;
         }
         loop {
@@ -337,7 +353,8 @@ impl Change {
             Reach::AllAndThin => Sweep::with(&mut self.committer, base, next, &add).await?,
             _ if is_unchanged => Some(base.clone()),
             _ => {
-                let segments = Segments { add: &add, are_ahead, drop: &[] };
+                let headroom = if add.is_empty() { 0 } else { HEADROOM_BYTES };
+                let segments = Segments { add: &add, are_ahead, drop: &[], headroom };
                 self.committer.swap(base, next, segments).await?
             }
         };

@@ -7,7 +7,7 @@ use ghostor_proto::segment::SegmentName;
 
 use crate::error::Result;
 use crate::pages::Pages;
-use crate::pieces::{Packed, Reference};
+use crate::pieces::{Packed, Place, Reference};
 use crate::root::{Indexed, Root, Tag};
 
 /// A smaller index stays in memory as it is read.
@@ -22,17 +22,36 @@ pub struct Holdings {
     fresh: HashMap<Hash, Reference>,
     /// Committed segments that this writer has referred to. A prune may drop any of them.
     borrowed: HashSet<SegmentName>,
-    /// Those that it has.
+    /// Those that a prune has dropped, as of `checked_sweep`.
     gone: HashSet<SegmentName>,
+    checked_sweep: [u8; 16],
+    /// What the files that are about to be looked up held before. It spares reading the index.
+    hints: HashMap<Hash, Place>,
+    trusts_index: bool,
     look_ups: u64,
     /// The start of every tag in the index, which rules out most new pieces without a read.
     filter: Option<HashSet<u32>>,
 }
 
 impl Holdings {
-    pub fn new(pages: Pages, root: Root) -> Self {
-        let (fresh, borrowed, gone) = Default::default();
-        Self { pages, root, fresh, borrowed, gone, look_ups: 0, filter: None }
+    pub fn new(pages: Pages, root: Root, trusts_index: bool) -> Self {
+        Self {
+            pages,
+            checked_sweep: root.sweep,
+            root,
+            fresh: HashMap::new(),
+            borrowed: HashSet::new(),
+            gone: HashSet::new(),
+            hints: HashMap::new(),
+            trusts_index,
+            look_ups: 0,
+            filter: None,
+        }
+    }
+
+    /// Good for the next [`Holdings::find`].
+    pub fn hint(&mut self, reference: Reference) {
+        self.hints.insert(reference.hash, reference.place);
     }
 
     pub fn fresh(&self, hash: &Hash) -> Option<Reference> {
@@ -59,10 +78,15 @@ impl Holdings {
     pub async fn find(&mut self, pieces: &[(Hash, u32)]) -> Result<HashMap<Hash, Reference>> {
         let mut found: HashMap<Hash, Reference> =
             pieces.iter().filter_map(|(hash, _)| Some((*hash, self.fresh(hash)?))).collect();
-        if self.root.index.len() == 0 {
+        let hints = std::mem::take(&mut self.hints);
+        if !self.trusts_index {
             return Ok(found);
         }
-        self.look_ups += pieces.len() as u64;
+        let hinted =
+            |&(hash, len): &(Hash, u32)| Some(Reference { place: *hints.get(&hash)?, len, hash });
+        self.borrow(pieces.iter().filter_map(hinted).collect(), &mut found).await?;
+
+        self.look_ups += pieces.len().saturating_sub(found.len()) as u64;
         self.build_filter_if_due().await?;
         let wanted: HashMap<Tag, (Hash, u32)> = (pieces.iter())
             .filter(|(hash, _)| !found.contains_key(hash))
@@ -72,27 +96,36 @@ impl Holdings {
         let mut tags: Vec<Tag> = wanted.keys().copied().collect();
         tags.sort_unstable();
         let listed = self.root.index.find(&self.pages, &tags).await?;
+        let reference = |Indexed { tag, place }| {
+            wanted.get(&tag).map(|&(hash, len)| Reference { place, len, hash })
+        };
+        self.borrow(listed.into_iter().filter_map(reference).collect(), &mut found).await?;
+        Ok(found)
+    }
 
-        let held = self.held(listed.iter().map(|item| item.place.segment)).await?;
-        for Indexed { tag, place } in listed {
-            if let Some(&(hash, len)) = wanted.get(&tag).filter(|_| held.contains(&place.segment))
-                && let reference = (Reference { place, len, hash })
-                && reference.check().is_ok()
-            {
-                self.borrowed.insert(place.segment);
-                found.insert(hash, reference);
+    /// Takes those that are still held. Of two for one piece, the later counts.
+    async fn borrow(
+        &mut self,
+        offered: Vec<Reference>,
+        found: &mut HashMap<Hash, Reference>,
+    ) -> Result<()> {
+        let held = self.held(offered.iter().map(|reference| reference.place.segment)).await?;
+        for reference in offered {
+            if held.contains(&reference.place.segment) && reference.check().is_ok() {
+                self.borrowed.insert(reference.place.segment);
+                found.insert(reference.hash, reference);
             }
         }
-        Ok(found)
+        Ok(())
     }
 
     /// Goes on from a newer root, and finds out what has been pruned since the last.
     pub async fn move_to(&mut self, root: &Root) -> Result<()> {
-        let was_swept = root.sweep != self.root.sweep;
         self.root = root.clone();
-        if was_swept {
+        if root.sweep != self.checked_sweep {
             let held = self.held(self.borrowed.iter().copied()).await?;
             self.gone.extend(self.borrowed.extract_if(|segment| !held.contains(segment)));
+            self.checked_sweep = root.sweep;
         }
         Ok(())
     }

@@ -38,10 +38,10 @@ enum Ready {
 }
 
 impl Uploader {
-    pub fn new(pages: Pages, root: Root) -> Self {
+    pub fn new(pages: Pages, root: Root, trusts_index: bool) -> Self {
         Self {
             chunker: Arc::new(Chunker::new(&root.secret)),
-            holdings: Holdings::new(pages.clone(), root),
+            holdings: Holdings::new(pages.clone(), root, trusts_index),
             packer: Packer::new(pages.store().clone(), Room::Paid),
             pages,
             compressing: VecDeque::new(),
@@ -100,9 +100,9 @@ impl Uploader {
         }
         self.push_again(batch).await?;
         self.drain().await?;
-        let rescued = self.end_file().await;
+        let rescued = self.end_file().await?;
         self.list = unfinished;
-        rescued
+        (rescued.id() == content.id()).then_some(rescued).ok_or(Error::Broken)
     }
 
     async fn push_again(&mut self, extents: Vec<Extent>) -> Result<()> {
