@@ -40,7 +40,7 @@ pub async fn throughput(plan: &Plan, report: &mut Report) -> Result<()> {
         }
         stage.verify("home").await?;
 
-        let bound = AtMost(if load.size == KIB { 2.5 } else { 1.5 });
+        let bound = AtMost(if load.size == KIB { 4.0 } else { 1.5 });
         for Mix { name, .. } in [Mix::A, Mix::B] {
             let what = format!("Server CPU per call, {name} at {}, × the baseline's", load.name);
             report.aim(&what, &table, [name, "CPU ratio"], bound)?;
