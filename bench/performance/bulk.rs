@@ -102,6 +102,7 @@ impl Owner {
         let submit = Submit {
             header: Some(header),
             manifest: Some(manifest),
+            segments: None,
             content: Transfer::Attached,
             ..line.sign(&owner.signing, object, None, create)
         };
@@ -159,7 +160,15 @@ impl Line {
         let request =
             key.sign(Request { server, object, epoch, header, nonce: ticket.nonce(), operation });
         let (header, manifest) = Default::default();
-        Submit { request, ticket, header, manifest, content: Transfer::None, tokens: Vec::new() }
+        Submit {
+            request,
+            ticket,
+            header,
+            manifest,
+            content: Transfer::None,
+            tokens: Vec::new(),
+            segments: None,
+        }
     }
 
     async fn enter(&mut self, submit: &Submit, attached: Bytes) -> Result<Outcome> {

@@ -12,27 +12,13 @@ pub trait Format: BorshSerialize + BorshDeserialize {
     const VERSION: u8 = 1;
 
     fn encode(&self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(512);
-        bytes.extend_from_slice(PREFIX);
-        bytes.extend_from_slice(Self::LABEL.as_bytes());
-        bytes.extend_from_slice(&[0, Self::VERSION]);
-        #[expect(
-            clippy::expect_used,
-            reason = "only a list of 2^32 items fails, and none is built"
-        )]
-        self.serialize(&mut bytes).expect("encoding into memory");
-        bytes
+        encode_as(Self::LABEL, Self::VERSION, self)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
-        let what = Self::LABEL;
-        let rest = bytes.strip_prefix(PREFIX).and_then(|rest| rest.strip_prefix(what.as_bytes()));
-        let Some([0, version, body @ ..]) = rest else {
-            return Err(DecodeError::WrongKind { what });
-        };
-        check_version::<Self>(*version)?;
-        borsh::from_slice(body)
-            .map_err(|error| DecodeError::Malformed { what, reason: error.to_string() })
+        let (version, body) = split(Self::LABEL, bytes)?;
+        check_version::<Self>(version)?;
+        read_body(Self::LABEL, body)
     }
 
     fn digest(&self) -> Hash {
@@ -41,6 +27,78 @@ pub trait Format: BorshSerialize + BorshDeserialize {
 }
 
 const PREFIX: &[u8] = b"ghostor/";
+
+pub(crate) fn encode_as(label: &str, version: u8, body: &impl BorshSerialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(512);
+    bytes.extend_from_slice(PREFIX);
+    bytes.extend_from_slice(label.as_bytes());
+    bytes.extend_from_slice(&[0, version]);
+    #[expect(clippy::expect_used, reason = "only a list of 2^32 items fails, and none is built")]
+    body.serialize(&mut bytes).expect("encoding into memory");
+    bytes
+}
+
+fn split<'a>(what: &'static str, bytes: &'a [u8]) -> Result<(u8, &'a [u8]), DecodeError> {
+    match bytes.strip_prefix(PREFIX).and_then(|rest| rest.strip_prefix(what.as_bytes())) {
+        Some([0, version, body @ ..]) => Ok((*version, body)),
+        _ => Err(DecodeError::WrongKind { what }),
+    }
+}
+
+fn read_body<T: BorshDeserialize>(what: &'static str, body: &[u8]) -> Result<T, DecodeError> {
+    borsh::from_slice(body)
+        .map_err(|error| DecodeError::Malformed { what, reason: error.to_string() })
+}
+
+/// A format whose version 2 is version 1 followed by an extension. A value that needs none keeps
+/// its bytes, and a build that knows of none asks for an upgrade when it meets one.
+pub trait Extensible: Format {
+    type Extension: BorshSerialize + BorshDeserialize;
+
+    fn extension(&self) -> Option<Self::Extension>;
+
+    /// `None` if the extension does not go with this value.
+    fn extended(self, extension: Self::Extension) -> Option<Self>;
+
+    fn encode_either(&self) -> Vec<u8> {
+        match self.extension() {
+            None => encode_as(Self::LABEL, 1, self),
+            Some(extension) => encode_as(Self::LABEL, 2, &(self, extension)),
+        }
+    }
+
+    fn decode_either(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let what = Self::LABEL;
+        let malformed = |reason: &str| DecodeError::Malformed { what, reason: reason.into() };
+        match split(what, bytes)? {
+            (0, _) => Err(malformed("there is no version 0")),
+            (1, body) => read_body(what, body),
+            (2, body) => {
+                let (value, extension): (Self, _) = read_body(what, body)?;
+                value.extended(extension).ok_or_else(|| malformed("its extension does not fit"))
+            }
+            (found, _) => Err(DecodeError::Newer { what, found, supported: 2 }),
+        }
+    }
+}
+
+/// Like [`formats!`], for types that are [`Extensible`].
+#[macro_export]
+macro_rules! extensible_formats {
+    ($($type:ty = $label:literal),+ $(,)?) => {
+        $(impl $crate::Format for $type {
+            const LABEL: &'static str = $label;
+
+            fn encode(&self) -> Vec<u8> {
+                $crate::Extensible::encode_either(self)
+            }
+
+            fn decode(bytes: &[u8]) -> Result<Self, $crate::DecodeError> {
+                $crate::Extensible::decode_either(bytes)
+            }
+        })+
+    };
+}
 
 pub(crate) fn check_version<T: Format>(found: u8) -> Result<(), DecodeError> {
     let what = T::LABEL;

@@ -33,15 +33,15 @@ pub use address::{Address, Endpoint, Link};
 pub use checkpoint::{Checkpoint, Policy, Price, Window};
 pub use descriptor::{Descriptor, EvmLedger, LedgerIdentity, ServerIdentity};
 pub use entry::{Entry, Outcome, Receipt, State};
-pub use format::{DecodeError, Format, Hash};
+pub use format::{DecodeError, Extensible, Format, Hash};
 pub use head::Head;
 pub use header::{
     Access, Acl, CheckedHeader, Header, HeaderError, HeaderId, HeaderSummary, MAX_SLOTS, ObjectKeys,
 };
 pub use ids::{Epoch, ObjectId, Seq, ServerId, UserId, Version};
 pub use manifest::{
-    CheckedManifest, Installed, MAX_METADATA_BYTES, Manifest, ManifestError, ManifestSecrets,
-    Metadata, WriteTime,
+    CheckedManifest, FolderMark, Installed, MAX_METADATA_BYTES, Manifest, ManifestError,
+    ManifestSecrets, Metadata, WriteTime,
 };
 pub use name::Name;
 pub use rejection::{Rejection, WorkProblem};

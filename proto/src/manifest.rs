@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::content::{ContentId, padded_len};
 use crate::crypto::{Secret, Signed};
+use crate::format::encode_as;
 use crate::{CheckedHeader, Format, Hash, Operation, Request};
 
 /// An application's own notes on an object, encrypted with it.
@@ -26,6 +27,32 @@ const LATEST_SECOND: u64 = 253_402_300_799;
 pub struct Manifest {
     pub content: ContentId,
     sealed_secrets: Vec<u8>,
+    /// Makes this a folder's manifest, which is a type of its own with another hash. Nested in a
+    /// message, the mark travels in that message's extension.
+    #[borsh(skip)]
+    pub folder: Option<FolderMark>,
+}
+
+/// What a folder's manifest has besides. An object is a folder or not from its CREATE to its DELETE.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct FolderMark {
+    /// The hash of the [`SegmentList`](crate::segment::SegmentList) that comes with a COMMIT.
+    /// CREATE has none, and SET_ACL applies none, whatever stands here.
+    pub list: Option<Hash>,
+}
+
+const FOLDER_LABEL: &str = "folder-manifest";
+
+impl Format for Manifest {
+    const LABEL: &'static str = "manifest";
+
+    /// Only an ordinary manifest decodes again: a folder's is encoded by itself just to be hashed.
+    fn encode(&self) -> Vec<u8> {
+        match self.folder {
+            None => encode_as(Self::LABEL, Self::VERSION, self),
+            Some(mark) => encode_as(FOLDER_LABEL, Self::VERSION, &(self, mark)),
+        }
+    }
 }
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
@@ -74,7 +101,7 @@ impl PaddedSecrets {
     }
 }
 
-crate::formats!(Manifest = "manifest", PaddedSecrets = "manifest-secrets");
+crate::formats!(PaddedSecrets = "manifest-secrets");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ManifestError {
@@ -92,7 +119,13 @@ impl Manifest {
         let mut padded = PaddedSecrets { secrets, padding };
         let bare = Zeroizing::new(padded.encode()).len();
         padded.padding.extend(vec![0; bare.next_power_of_two().max(MIN_PADDED_SECRETS) - bare]);
-        Self { content, sealed_secrets: object_key.seal(&Zeroizing::new(padded.encode())) }
+        let sealed_secrets = object_key.seal(&Zeroizing::new(padded.encode()));
+        Self { content, sealed_secrets, folder: None }
+    }
+
+    /// Makes it a folder's, with the hash of a COMMIT's list of segments if there is one.
+    pub fn of_folder(self, list: Option<Hash>) -> Self {
+        Self { folder: Some(FolderMark { list }), ..self }
     }
 
     pub fn metadata_fits(metadata: &Metadata) -> bool {
@@ -154,6 +187,10 @@ impl CheckedManifest {
         self.installed.manifest.content
     }
 
+    pub fn is_folders(&self) -> bool {
+        self.installed.manifest.folder.is_some()
+    }
+
     pub fn open(&self, object_key: &Secret) -> Result<ManifestSecrets, ManifestError> {
         object_key
             .open(&self.installed.manifest.sealed_secrets)
@@ -211,6 +248,8 @@ mod tests {
             install(&keys.read, current, &good, &good),
             install(write, None, &good, &good),
             install(write, current, &good, &other),
+            install(write, current, &good, &good.clone().of_folder(None)),
+            install(write, current, &good.clone().of_folder(None), &good),
         ] {
             assert_eq!(forged.unwrap_err(), ManifestError::NotInstalled);
         }

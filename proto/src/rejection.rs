@@ -3,6 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::payment::PaymentProblem;
+use crate::segment::SegmentName;
 use crate::text::Inert;
 use crate::work::Challenge;
 
@@ -39,6 +40,15 @@ pub enum Rejection {
     Payment(#[from] PaymentProblem),
     #[error("the server cannot reach its storage; try again later")]
     StorageAway,
+    #[error("the object is not a folder, or has been deleted")]
+    NotAFolder,
+    /// All that a COMMIT would add and the server lacks. Upload them, and send the same COMMIT again.
+    #[error("the server lacks {} of the segments that the change adds", names.len())]
+    SegmentsMissing { names: Vec<SegmentName> },
+    #[error("the segment's name is taken by other bytes")]
+    SegmentTaken,
+    #[error("the segment has been dropped, and cannot come back")]
+    SegmentDropped,
 }
 
 crate::formats!(Rejection = "rejection");

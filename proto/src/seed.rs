@@ -68,12 +68,21 @@ impl Seed {
 
     /// The keys of the object that this user owns, or would own, under `name` on `server`.
     pub fn owner_keys(&self, server: ServerId, name: &Name) -> OwnerKeys {
+        self.keys_under(["owner-key", "acl-key"], server, name)
+    }
+
+    /// Likewise for a folder, so that a folder and an object may have the same name.
+    pub fn folder_keys(&self, server: ServerId, name: &Name) -> OwnerKeys {
+        self.keys_under(["folder-owner-key", "folder-acl-key"], server, name)
+    }
+
+    fn keys_under(&self, [signing, acl]: [&str; 2], server: ServerId, name: &Name) -> OwnerKeys {
         let context = [&server.as_bytes()[..], name.as_str().as_bytes()];
         OwnerKeys {
             server,
             owner: self.user_id(),
-            signing: SigningKey::new(&self.secret.derive("owner-key", &context)),
-            acl_key: self.secret.derive("acl-key", &context),
+            signing: SigningKey::new(&self.secret.derive(signing, &context)),
+            acl_key: self.secret.derive(acl, &context),
         }
     }
 }
@@ -136,6 +145,8 @@ mod tests {
         assert_ne!(base, id(seed(), 1, "\u{c4}"));
         assert_ne!(base, id(seed(), 2, "\u{e4}"));
         assert_ne!(base, id(Seed::generate(), 1, "\u{e4}"));
+        let folder = seed().folder_keys(ServerId(Hash([1; 32])), &"\u{e4}".parse().unwrap());
+        assert_ne!(base, folder.object());
     }
 
     #[test]

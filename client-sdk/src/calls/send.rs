@@ -69,7 +69,7 @@ impl Call {
             self.save_notes().await?;
         }
         let request = key.sign(request);
-        let sent = Submit { request, ticket, header, manifest, content, tokens };
+        let sent = Submit { request, ticket, header, manifest, content, tokens, segments: None };
         match self.deliver(view, sent, &attached, bill).await {
             // Only a signed answer settles a change. A server can say "no" and apply it anyway.
             Err(cause) if mutates => Err(Error::OutcomeUnknown(Box::new(cause))),

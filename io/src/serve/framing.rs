@@ -36,6 +36,7 @@ pub fn reject(rejection: Rejection) -> Response {
             StatusCode::PAYMENT_REQUIRED
         }
         Invalid(_) | StagingIncomplete { .. } => StatusCode::CONFLICT,
+        NotAFolder | SegmentsMissing { .. } | SegmentTaken | SegmentDropped => StatusCode::CONFLICT,
         NoHistory => StatusCode::NOT_FOUND,
         Busy | Unavailable(_) | StorageAway => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::BAD_REQUEST,

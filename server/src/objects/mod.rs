@@ -92,6 +92,7 @@ impl Objects {
             version: state.map(|state| state.version),
             credit,
             challenge,
+            segments: None,
         })
     }
 

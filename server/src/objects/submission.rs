@@ -19,7 +19,7 @@ pub struct Submission {
 
 impl Submission {
     pub fn check(objects: &Objects, submit: Submit) -> Result<Self, Rejection> {
-        let Submit { request: signed, ticket, header, manifest, content, tokens } = submit;
+        let Submit { request: signed, ticket, header, manifest, content, tokens, .. } = submit;
         let request = signed.claim();
         let invalid = |why: &str| Err(Rejection::Invalid(why.into()));
         if request.server != objects.id() {

@@ -48,8 +48,15 @@ impl Draft {
         let request =
             key.sign(Request { server, object, epoch, header, nonce: ticket.nonce(), operation });
         let content = Transfer::None;
-        let submit =
-            Submit { request, ticket, header: None, manifest: None, content, tokens: vec![] };
+        let submit = Submit {
+            request,
+            ticket,
+            header: None,
+            manifest: None,
+            content,
+            tokens: vec![],
+            segments: None,
+        };
         Self { submit, attached: vec![] }
     }
 

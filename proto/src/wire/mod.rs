@@ -4,19 +4,27 @@
 //! The answer is one frame, holding the reply or a [`Rejection`](crate::Rejection), and then any
 //! ciphertext. A frame is a 32-bit little-endian length and that many bytes.
 
+mod segments;
+
 use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+
+pub use segments::{
+    DescribeSegments, PutSegment, ReadOrder, ReadSegments, SegmentOrder, SegmentStored,
+    SegmentsRead,
+};
 
 use crate::content::ContentId;
 use crate::crypto::Signed;
 use crate::map::MapProof;
 pub use crate::payment::Payment;
+use crate::segment::{SegmentList, SegmentTerms, Usage};
 use crate::token::{Number, Token};
 use crate::work::{Challenge, Work};
 use crate::{
-    Checkpoint, Descriptor, Format, Header, Installed, Manifest, ObjectId, Opened, Receipt,
-    Refusal, Request, Seq, ServerId, Ticket, Version, Window,
+    Checkpoint, Descriptor, Extensible, FolderMark, Format, Header, Installed, Manifest, ObjectId,
+    Opened, Receipt, Refusal, Request, Seq, ServerId, Ticket, Version, Window,
 };
 
 /// The largest header, and a full page of history, fit with room to spare.
@@ -48,13 +56,36 @@ macro_rules! calls {
 
 calls! {
     Describe => Description, "describe";
-    Open => OpenReply, "open";
-    Submit => SubmitReply, "submit";
     Stage => Staged, "stage";
     Reserve => Credit, "reserve";
     IssueTokens => IssuedTokens, "tokens";
     ListHeads => Heads, "heads";
     ListEntries => Entries, "entries";
+    PutSegment => SegmentStored, "put-segment";
+    ReadSegments => SegmentsRead, "read-segments";
+}
+
+crate::formats!(Open = "open-call");
+// Version 2 of each is about a folder.
+crate::extensible_formats! {
+    OpenReply = "open-reply",
+    Submit = "submit-call",
+    SubmitReply = "submit-reply",
+}
+
+impl Call for Open {
+    const PATH: &'static str = "/v1/open";
+    type Reply = OpenReply;
+}
+
+impl Call for Submit {
+    const PATH: &'static str = "/v1/submit";
+    type Reply = SubmitReply;
+}
+
+impl Call for DescribeSegments {
+    const PATH: &'static str = Describe::PATH;
+    type Reply = SegmentTerms;
 }
 
 pub fn frame(message: &impl Format) -> Vec<u8> {
@@ -95,6 +126,22 @@ pub struct OpenReply {
     pub version: Option<Version>,
     pub credit: Credit,
     pub challenge: Challenge,
+    /// Set if, and only if, the manifest is a folder's.
+    #[borsh(skip)]
+    pub segments: Option<Usage>,
+}
+
+impl Extensible for OpenReply {
+    type Extension = (FolderMark, Usage);
+
+    fn extension(&self) -> Option<Self::Extension> {
+        Some((self.manifest.as_ref()?.manifest.folder?, self.segments.unwrap_or_default()))
+    }
+
+    fn extended(mut self, (mark, usage): Self::Extension) -> Option<Self> {
+        self.manifest.as_mut()?.manifest.folder = Some(mark);
+        Some(Self { segments: Some(usage), ..self })
+    }
 }
 
 /// A request, with the things whose hashes it names.
@@ -107,6 +154,25 @@ pub struct Submit {
     pub content: Transfer,
     /// Reserved for the object if, and only if, the request gets an entry.
     pub tokens: Vec<Token>,
+    /// For a folder's COMMIT, which is always conditional: the list whose hash the manifest holds.
+    ///
+    /// If the COMMIT would apply, it can be rejected with `SegmentsMissing`, or with `NeedsCredit`
+    /// if the held segments would grow beyond the credit. Mend that, and send it again.
+    #[borsh(skip)]
+    pub segments: Option<SegmentList>,
+}
+
+impl Extensible for Submit {
+    type Extension = (FolderMark, Option<SegmentList>);
+
+    fn extension(&self) -> Option<Self::Extension> {
+        Some((self.manifest.as_ref()?.folder?, self.segments.clone()))
+    }
+
+    fn extended(mut self, (mark, segments): Self::Extension) -> Option<Self> {
+        self.manifest.as_mut()?.folder = Some(mark);
+        Some(Self { segments, ..self })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -129,6 +195,21 @@ pub enum SubmitReply {
         manifest: Option<Installed>,
     },
     Refused(Signed<Refusal>),
+}
+
+impl Extensible for SubmitReply {
+    type Extension = FolderMark;
+
+    fn extension(&self) -> Option<FolderMark> {
+        let Self::Entered { manifest, .. } = self else { return None };
+        manifest.as_ref()?.manifest.folder
+    }
+
+    fn extended(mut self, mark: FolderMark) -> Option<Self> {
+        let Self::Entered { manifest, .. } = &mut self else { return None };
+        manifest.as_mut()?.manifest.folder = Some(mark);
+        Some(self)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
