@@ -3,12 +3,16 @@
 
 use ghostor_fuzz::{canonical, header_of, measure};
 use ghostor_ledger::mock::{Identity, Published, ReadReply};
+use ghostor_proto::segment::{Room, SegmentTerms};
 use ghostor_proto::token::TokenKey;
 use ghostor_proto::wire::*;
 use ghostor_proto::{Chain, CheckedManifest, Rejection, ServerIdentity};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     canonical::<Staged>(bytes);
+    canonical::<SegmentStored>(bytes);
+    canonical::<SegmentsRead>(bytes);
+    canonical(bytes).map(|terms: SegmentTerms| terms.credit_for(u64::MAX, Room::Allowance));
     canonical::<Credit>(bytes);
     canonical::<IssuedTokens>(bytes);
     canonical::<Identity>(bytes);

@@ -4,6 +4,7 @@
 use ghostor_fuzz::{canonical, header_of, measure};
 use ghostor_ledger::mock::{Identify, Publish, Read};
 use ghostor_proto::crypto::{Secret, SigningKey};
+use ghostor_proto::segment::{Blocks, is_segment_len};
 use ghostor_proto::wire::*;
 use ghostor_proto::work::Puzzle;
 use ghostor_proto::{Chain, Request, ServerIdentity};
@@ -16,7 +17,18 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
 fn any_call(bytes: &[u8]) {
     canonical::<Describe>(bytes);
+    canonical::<DescribeSegments>(bytes);
     canonical::<Open>(bytes);
+    if let Some(PutSegment { order, .. }) = canonical(bytes)
+        && is_segment_len(order.claim().content.len)
+    {
+        assert!(order.claim().content.is_possible(), "a segment that is no part");
+    }
+    if let Some(ReadSegments { order }) = canonical(bytes)
+        && Blocks::fit_one_read(&order.claim().ranges)
+    {
+        assert!(order.claim().ranges.iter().map(Blocks::byte_len).sum::<u64>() <= 8 << 20);
+    }
     canonical::<Reserve>(bytes);
     if let Some(IssueTokens { payment: Payment::Order(order), blinded }) = canonical(bytes) {
         order.share_of(&blinded);
@@ -40,6 +52,7 @@ fn any_call(bytes: &[u8]) {
 
 fn submit(call: Submit) {
     let request = call.request.claim();
+    call.segments.map(|list| list.is_possible());
     call.header.map(|header| header_of(&header, request));
     if let Some(manifest) = call.manifest.filter(|manifest| manifest.check_shape().is_ok()) {
         let chunks = if let Transfer::Fetch(chunks) = call.content { chunks } else { 0..1 };

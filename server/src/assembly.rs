@@ -119,7 +119,7 @@ impl Assembly {
         let pauses = Pauses::new(store.clone());
         let upkeep = Arc::new(Upkeep::new(
             &settings,
-            pinned,
+            server.descriptor(),
             blobs.clone(),
             pauses.clone(),
             publisher.clone(),

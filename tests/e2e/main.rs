@@ -36,6 +36,7 @@ mod privacy;
 mod readme;
 mod retention;
 mod sdk;
+mod segments;
 mod services;
 mod simulation;
 mod splicing;

@@ -1,16 +1,19 @@
 //! What each call costs, and which part answers it. A new call implements [`Handle`] here, and gets a
 //! line in the router.
 
+use std::sync::atomic::Ordering;
+
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use futures_util::{StreamExt, stream};
+use borsh::{BorshDeserialize, BorshSerialize};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use ghostor_io::serve::decode;
 use ghostor_proto::payment::{Payment, PaymentProblem};
 use ghostor_proto::wire::{
-    Call, Describe, IssueTokens, ListEntries, ListHeads, Open, Reserve, Stage, StagingAction,
-    Submit, Transfer, frame,
+    Call, Describe, DescribeSegments, IssueTokens, ListEntries, ListHeads, Open, PutSegment,
+    ReadSegments, Reserve, Stage, StagingAction, Submit, Transfer, frame,
 };
-use ghostor_proto::{Format, Operation, Rejection};
+use ghostor_proto::{DecodeError, Format, Operation, Rejection};
 
 use super::Api;
 use crate::config::PaymentKind;
@@ -55,12 +58,40 @@ fn answer(api: &Api, reply: &impl Format) -> Handled {
     Ok(Body::from(api.budgets.replies.take(bytes.len())?.until_sent(bytes)).into_response())
 }
 
-impl Handle for Describe {
+/// The two versions of `describe`, which share a route.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum AnyDescribe {
+    Server,
+    Segments,
+}
+
+impl Format for AnyDescribe {
+    const LABEL: &'static str = Describe::LABEL;
+
+    fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        match Describe::decode(bytes) {
+            Err(DecodeError::Newer { .. }) => {
+                DescribeSegments::decode(bytes).map(|_| Self::Segments)
+            }
+            first => first.map(|_| Self::Server),
+        }
+    }
+}
+
+impl Call for AnyDescribe {
+    const PATH: &'static str = Describe::PATH;
+    type Reply = <Describe as Call>::Reply;
+}
+
+impl Handle for AnyDescribe {
     const TOLL: Toll = Toll::Lookup;
     const SERVED_WHEN_DIVERGED: bool = true;
 
     async fn handle(self, api: &Api, _: Enclosed) -> Handled {
-        answer(api, &api.description)
+        match self {
+            Self::Server => answer(api, &api.description),
+            Self::Segments => answer(api, &api.objects.segment_terms()),
+        }
     }
 }
 
@@ -108,6 +139,35 @@ impl Handle for Stage {
 
     async fn handle(self, api: &Api, enclosed: Enclosed) -> Handled {
         answer(api, &api.objects.clone().stage(self, enclosed.ciphertext).await?)
+    }
+}
+
+impl Handle for PutSegment {
+    const ONLY_READS: bool = false;
+    const USES_UP_ITS_WORK: bool = true;
+
+    fn attached_bytes(&self) -> u64 {
+        self.order.claim().content.len
+    }
+
+    async fn handle(self, api: &Api, enclosed: Enclosed) -> Handled {
+        let (bytes, Enclosed { ciphertext, solution }) = (self.attached_bytes(), enclosed);
+        let stored = api.objects.clone().put_segment(self, ciphertext, solution).await?;
+        api.calls.segment_bytes_in.fetch_add(bytes, Ordering::Relaxed);
+        answer(api, &stored)
+    }
+}
+
+impl Handle for ReadSegments {
+    async fn handle(self, api: &Api, _: Enclosed) -> Handled {
+        let (reply, pieces) =
+            api.objects.clone().read_segments(self, &api.budgets.segments).await?;
+        let calls = api.calls.clone();
+        let pieces = pieces.inspect_ok(move |piece| {
+            calls.segment_bytes_out.fetch_add(piece.len() as u64, Ordering::Relaxed);
+        });
+        let first = stream::iter([Ok(frame(&reply).into())]);
+        Ok(Body::from_stream(first.chain(pieces)).into_response())
     }
 }
 

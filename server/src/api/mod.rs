@@ -15,8 +15,8 @@ use ghostor_io::serve::{decode, reject};
 use ghostor_proto::Rejection;
 use ghostor_proto::content::SEALED_PART_BYTES;
 use ghostor_proto::wire::{
-    Describe, Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, Reserve, Stage,
-    Submit,
+    Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, PutSegment, ReadSegments,
+    Reserve, Stage, Submit,
 };
 
 pub use hosted_ledger::kept_current;
@@ -28,7 +28,7 @@ use crate::health::CallCounts;
 use crate::objects::{Ciphertext, Objects};
 use crate::records::Store;
 use crate::tokens::{Issuer, Spending};
-use calls::{Enclosed, Handle};
+use calls::{AnyDescribe, Enclosed, Handle};
 
 /// The gate that every call passes, and the parts that answer.
 pub struct Api {
@@ -48,10 +48,12 @@ pub struct Api {
 
 pub fn router(api: Arc<Api>) -> Router {
     Router::new()
-        .merge(route::<Describe>(&api))
+        .merge(route::<AnyDescribe>(&api))
         .merge(route::<Open>(&api))
         .merge(route::<Submit>(&api))
         .merge(route::<Stage>(&api))
+        .merge(route::<PutSegment>(&api))
+        .merge(route::<ReadSegments>(&api))
         .merge(route::<Reserve>(&api))
         .merge(route::<IssueTokens>(&api))
         .merge(route::<ListHeads>(&api))

@@ -110,7 +110,7 @@ impl Epochs {
 
     async fn end_epoch_when_due(&self, term: Term) -> Result<(), StoreError> {
         self.sealer.seal_ended(term).await?;
-        let Calendar { open, opened_at, sealed } = self.store.calendar().await?;
+        let Calendar { open, opened_at, sealed, .. } = self.store.calendar().await?;
         if sealed.next() < open {
             return Ok(());
         }

@@ -64,7 +64,12 @@ impl Sealer {
         let begin = move |txn: &mut Transaction| {
             if txn.get(&keys::calendar())?.is_none() {
                 txn.put(keys::sealed(Epoch(0)), &genesis);
-                let calendar = Calendar { open: Epoch(1), opened_at: now(), sealed: Epoch(0) };
+                let calendar = Calendar {
+                    open: Epoch(1),
+                    opened_at: now(),
+                    sealed: Epoch(0),
+                    has_folders: false,
+                };
                 txn.put(keys::calendar(), &calendar);
             }
             Ok(())

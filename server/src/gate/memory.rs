@@ -9,7 +9,7 @@ use bytes::Bytes;
 use ghostor_io::{BodyReader, time_allowed_for};
 use ghostor_proto::Rejection;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::config::Settings;
 
@@ -27,6 +27,8 @@ pub struct Budgets {
     pub replies: Budget,
     /// A download that finds none goes on in small steps.
     pub read_ahead: Budget,
+    /// Likewise for reads of segments.
+    pub segments: Budget,
 }
 
 impl Budgets {
@@ -36,6 +38,7 @@ impl Budgets {
             uploads: Budget::new(settings.upload_memory_bytes as usize),
             replies: Budget::new(32 << 20),
             read_ahead: Budget::new(24 << 20),
+            segments: Budget::new(64 << 20),
         }
     }
 }
@@ -58,6 +61,13 @@ impl Budget {
 
     pub fn take(&self, bytes: usize) -> Result<Held, Rejection> {
         Ok(Held(self.charge(bytes.saturating_sub(FREE_BYTES))?.into()))
+    }
+
+    /// Like [`Self::take`], but waits in line for up to `patience`.
+    pub async fn wait_for(&self, bytes: usize, patience: Duration) -> Option<Held> {
+        let charged = bytes.saturating_sub(FREE_BYTES).try_into().ok()?;
+        let permit = timeout(patience, self.free.clone().acquire_many_owned(charged)).await;
+        Some(Held(permit.ok()?.ok()?.into()))
     }
 
     /// For what can be done without. It leaves half of the room to those who need it.

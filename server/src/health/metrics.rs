@@ -1,5 +1,7 @@
 //! The page for Prometheus.
 
+use std::sync::atomic::Ordering;
+
 use ghostor_io::serve::MetricsPage;
 
 use super::Health;
@@ -10,6 +12,8 @@ impl Health {
         let published = status.published_epoch;
         let traffic = self.store.records().shared().map(|records| records.traffic());
         let unpublished = published.map(|epoch| status.sealed_epoch.saturating_sub(epoch));
+        let [bytes_in, bytes_out] = [&self.calls.segment_bytes_in, &self.calls.segment_bytes_out]
+            .map(|bytes| bytes.load(Ordering::Relaxed));
         for (name, help, value) in [
             ("ready", "1 if it can sign and store.", Some(status.ready.into())),
             ("problems", "Things that `server status` names.", Some(status.problems.len() as u64)),
@@ -22,6 +26,8 @@ impl Health {
             ("keeper", "1 if this process checkpoints and collects.", Some(status.keeper.into())),
             ("database_round_trips_total", "Waits for PostgreSQL.", traffic.map(|t| t.round_trips)),
             ("database_commits_total", "Commits in PostgreSQL.", traffic.map(|t| t.commits)),
+            ("segment_bytes_in_total", "Bytes of uploaded segments.", Some(bytes_in)),
+            ("segment_bytes_out_total", "Bytes read from segments.", Some(bytes_out)),
         ] {
             page.add(name, help, value);
         }

@@ -22,7 +22,7 @@ const READ_AHEAD_BYTES: usize = 16 * SEALED_CHUNK_BYTES + 32 * PART_CHUNKS as us
 const READS_AHEAD: usize = 4;
 
 type Spans = Box<dyn Iterator<Item = (BlobId, Range<usize>)> + Send>;
-type Pieces = BoxStream<'static, io::Result<Bytes>>;
+pub type Pieces = BoxStream<'static, io::Result<Bytes>>;
 
 pub struct Download {
     pub id: ContentId,

@@ -8,14 +8,13 @@ use ghostor_proto::{Entry, Installed, ObjectId, Outcome, Rejection};
 
 use super::attachment::Claim;
 use super::submission::Submission;
-use super::{Objects, staging};
+use super::{Objects, RETIRED_PER_CREDIT, segments, staging};
 use crate::clock::{millis, now};
 use crate::records::rows::{Account, Content, Garbage, Retired, StoredHeader, StoredManifest};
 use crate::records::{Transaction, keys};
 
 const INLINE_GRACE: Duration = Duration::from_secs(60);
 const MAX_RETIRED: usize = 256;
-const RETIRED_PER_CREDIT: u64 = 4;
 
 /// Returns false if the attachment's blob must be written first.
 pub fn apply(
@@ -34,6 +33,7 @@ pub fn apply(
     if entry.outcome != Outcome::Applied {
         return Ok(true);
     }
+    segments::follow(objects, txn, submission, &account, before, entry)?;
     let live = before.filter(|before| before.state.manifest.is_some());
     if let Some(manifest) = &submission.manifest {
         if let Some(kept) = live.filter(|live| live.state.version == entry.state.version) {

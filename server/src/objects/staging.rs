@@ -9,7 +9,7 @@ use ghostor_proto::wire::{Stage, Staged, StagingAction, StagingOrder, UploadId};
 use ghostor_proto::{ObjectId, Rejection};
 
 use super::attachment::{Attachment, Claim, Interruption};
-use super::{Ciphertext, Objects, last_entry};
+use super::{Ciphertext, Objects, require_writer};
 use crate::clock::{millis, now};
 use crate::error::StoreError;
 use crate::records::rows::{Account, Garbage, Part, Upload};
@@ -27,20 +27,14 @@ impl Objects {
         ciphertext: Ciphertext,
     ) -> Result<Staged, Rejection> {
         let StagingOrder { server, object, upload, .. } = *call.order.claim();
-        if server != self.id() {
-            return Err(Rejection::Invalid("it is meant for another server".into()));
-        }
+        self.require_addressed(server)?;
         let tokens = self.spending.check_tokens(&call.tokens)?;
         let attachment = match call.order.claim().action {
             StagingAction::Append { part, .. } => Some(Attachment::check(ciphertext, part)?),
             _ => None,
         };
         let job = move |objects: &Objects, txn: &mut Transaction, claim: &Claim| {
-            let write_key = last_entry(txn, object)?.map(|last| last.state.header.write_key);
-            let mut keys = write_key.into_iter().chain([object.into()]);
-            let order = keys.find_map(|key| call.order.verify(&key).ok());
-            let action = &order.ok_or(Rejection::WrongKey)?.action;
-
+            let action = &require_writer(txn, object, &call.order)?.action;
             let mut account = tokens.spend(txn, object)?;
             match *action {
                 StagingAction::Append { index, part } => {

@@ -1,8 +1,11 @@
 //! The checks on a submitted request that need no stored state.
 
 use ghostor_proto::crypto::{Checked, Signed};
+use ghostor_proto::segment::SegmentList;
 use ghostor_proto::wire::{Submit, Transfer};
-use ghostor_proto::{CheckedHeader, Format, Header, Manifest, Operation, Rejection, Request};
+use ghostor_proto::{
+    CheckedHeader, FolderMark, Format, Header, Manifest, Operation, Rejection, Request,
+};
 
 use super::Objects;
 use crate::tokens::GenuineTokens;
@@ -15,16 +18,16 @@ pub struct Submission {
     pub manifest: Option<Manifest>,
     pub content: Transfer,
     pub tokens: GenuineTokens,
+    pub segments: Option<SegmentList>,
 }
 
 impl Submission {
     pub fn check(objects: &Objects, submit: Submit) -> Result<Self, Rejection> {
-        let Submit { request: signed, ticket, header, manifest, content, tokens, .. } = submit;
+        let Submit { request: signed, ticket, header, manifest, content, tokens, segments } =
+            submit;
         let request = signed.claim();
         let invalid = |why: &str| Err(Rejection::Invalid(why.into()));
-        if request.server != objects.id() {
-            return invalid("it is meant for another server");
-        }
+        objects.require_addressed(request.server)?;
         if request.nonce != ticket.nonce() {
             return Err(Rejection::WrongTicket);
         }
@@ -36,6 +39,10 @@ impl Submission {
         }
         if manifest.as_ref().map(Manifest::digest) != request.operation.new_manifest() {
             return invalid("the manifest is not the one that it names");
+        }
+
+        if let Some(mark) = manifest.as_ref().and_then(|manifest| manifest.folder) {
+            check_list(&request.operation, mark, segments.as_ref())?;
         }
 
         let writes_content = match request.operation {
@@ -60,6 +67,32 @@ impl Submission {
         }
         let tokens = objects.spending.check_tokens(&tokens)?;
         let signature = objects.statements.check_ahead(&signed);
-        Ok(Self { request: signed, signature, header, manifest, content, tokens })
+        Ok(Self { request: signed, signature, header, manifest, content, tokens, segments })
     }
+}
+
+/// Only a conditional COMMIT brings a list: its writer has seen what the list applies to.
+fn check_list(
+    operation: &Operation,
+    mark: FolderMark,
+    list: Option<&SegmentList>,
+) -> Result<(), Rejection> {
+    let invalid = |why: &str| Err(Rejection::Invalid(why.into()));
+    let named = match operation {
+        Operation::Commit { expected: None, .. } => {
+            return invalid("a write to a folder needs a condition");
+        }
+        Operation::Commit { .. } => mark.list,
+        Operation::Create { .. } if mark.list.is_some() => {
+            return invalid("a new folder has no segments to list");
+        }
+        _ => None,
+    };
+    if list.map(Format::digest) != named {
+        return invalid("the list of segments is not the one that it names");
+    }
+    if list.is_some_and(|list| !list.is_possible()) {
+        return invalid("the list of segments is too long, or has a name twice");
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 use std::ops::Range;
 
 use ghostor_proto::crypto::{VerifyingKey, random};
+use ghostor_proto::segment::SegmentName;
 use ghostor_proto::wire::UploadId;
 use ghostor_proto::{
     Entry, Epoch, Hash, Head, Name, ObjectId, Request, Seq, ServerId, Version, map,
@@ -73,10 +74,11 @@ fn object_in(bytes: Option<&[u8; 32]>) -> Result<ObjectId, StoreError> {
 }
 
 /// The tables whose keys start with an object.
-const BY_OBJECT: &[u8] = b"oehHMCaPl";
+const BY_OBJECT: &[u8] = b"oehHMCaPlFSBD";
 
 /// What to lock for a row: its object, which takes fewer locks, or else the row itself. All
-/// processes on a database must agree on this, so a change needs a new version of the schema.
+/// processes on a database must agree on this, so a change for a table that is in use needs a new
+/// version of the schema.
 pub fn locked_as(key: &[u8]) -> &[u8] {
     let is_objects = key.first().is_some_and(|table| BY_OBJECT.contains(table));
     key.get(1..33).filter(|_| is_objects).unwrap_or(key)
@@ -242,6 +244,50 @@ pub fn staged_part(object: ObjectId, upload: UploadId, index: u64) -> Key<Part> 
 
 pub fn all_staged_parts() -> Range<Key<Part>> {
     table(b'P')
+}
+
+pub fn folder(object: ObjectId) -> Key<Folder> {
+    key(b'F', &[object.as_bytes()])
+}
+
+fn in_folder<T>(table: u8, folder: FolderId, rest: &[u8]) -> Key<T> {
+    key(table, &[folder.object.as_bytes(), &be(folder.born.0), rest])
+}
+
+fn all_in_folder<T>(table: u8, folder: FolderId) -> Range<Key<T>> {
+    in_folder(table, folder, &[])..in_folder(table, folder, &[u8::MAX; 33])
+}
+
+pub fn segment(folder: FolderId, name: SegmentName) -> Key<Segment> {
+    in_folder(b'S', folder, &name.0)
+}
+
+pub fn segments_of(folder: FolderId) -> Range<Key<Segment>> {
+    all_in_folder(b'S', folder)
+}
+
+pub fn segment_name(key: &Key<Segment>) -> Result<SegmentName, StoreError> {
+    key.bytes
+        .last_chunk()
+        .copied()
+        .map(SegmentName)
+        .ok_or_else(|| StoreError::new("a key is short"))
+}
+
+pub fn segment_body(folder: FolderId, name: SegmentName) -> Key<Content> {
+    in_folder(b'B', folder, &name.0)
+}
+
+pub fn all_segment_bodies() -> Range<Key<Content>> {
+    table(b'B')
+}
+
+pub fn dropped(folder: FolderId, index: u64) -> Key<Dropped> {
+    in_folder(b'D', folder, &be(index))
+}
+
+pub fn dropped_of(folder: FolderId) -> Range<Key<Dropped>> {
+    all_in_folder(b'D', folder)
 }
 
 pub fn spent(token: Hash) -> Key<SpentOn> {

@@ -1,5 +1,6 @@
-//! Clears away replaced content after its grace period, and abandoned uploads.
+//! Clears away replaced content and dropped segments after their grace period, and abandoned uploads.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,9 +12,11 @@ use crate::blobs::BlobId;
 use crate::clock::now;
 use crate::error::StoreError;
 use crate::keeper::Term;
-use crate::objects::{drop_parts, expire_upload};
-use crate::records::rows::{Content, Garbage};
-use crate::records::{Key, Store, Transaction, keys};
+use crate::objects::{
+    SEGMENTS_PER_STEP, clear_deleted, clear_dropped, drop_parts, expire_loose, expire_upload,
+};
+use crate::records::rows::{Content, FolderId, Garbage, Segment};
+use crate::records::{Key, Shredder, Store, Transaction, keys};
 
 const ROWS_PER_ROUND: usize = 64;
 /// Garbage leads to further garbage twice at most. Under load no pass ever finds none.
@@ -25,6 +28,7 @@ type Doomed = (Key<Garbage>, Vec<BlobId>);
 
 pub struct Collector {
     pub staging_expiry: Duration,
+    pub token_bytes: u64,
     pub deleter: Arc<Deleter>,
     pub store: Store,
 }
@@ -50,6 +54,7 @@ impl Collector {
         let mut has_found_any = false;
         while let Some(due) = pages.next().await? {
             has_found_any = true;
+            self.clear_segments(&due, now, term).await?;
             let staging_expiry = self.staging_expiry;
             let retire_all = move |txn: &mut Transaction| {
                 require_leave(txn, term)?;
@@ -73,6 +78,54 @@ impl Collector {
         }
         Ok(has_found_any)
     }
+
+    /// Does what takes too long for one transaction. The rows of garbage stay until it is done.
+    async fn clear_segments(
+        &self,
+        due: &[(Key<Garbage>, Garbage)],
+        now: u64,
+        term: Term,
+    ) -> Result<(), StoreError> {
+        let (mut seen, token_bytes) = (HashSet::new(), self.token_bytes);
+        for (key, garbage) in due {
+            match *garbage {
+                Garbage::Dropped(folder) if seen.insert(folder) => {
+                    let step = move |txn: &mut Transaction| {
+                        require_leave(txn, term)?;
+                        clear_dropped(txn, folder, token_bytes, now)
+                    };
+                    while self.store.transact(step).await? {}
+                }
+                Garbage::Folder(folder) => self.clear_folder(key.clone(), folder, term).await?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn clear_folder(
+        &self,
+        key: Key<Garbage>,
+        folder: FolderId,
+        term: Term,
+    ) -> Result<(), StoreError> {
+        // The row was seen early, and may have gone with a commit that failed.
+        if self.store.look(move |txn| txn.get(&key)).await?.is_none() {
+            return Ok(());
+        }
+        let clear = |page: Vec<(Key<Segment>, Segment)>| {
+            self.store.transact(move |txn| {
+                require_leave(txn, term)?;
+                clear_deleted(txn, folder, &page)
+            })
+        };
+        clear(Vec::new()).await?;
+        let mut pages = self.store.pages(keys::segments_of(folder), SEGMENTS_PER_STEP);
+        while let Some(page) = pages.next().await? {
+            clear(page).await?;
+        }
+        Shredder::of_dead_rows(&self.store).delete_all(keys::dropped_of(folder)).await
+    }
 }
 
 /// Deals with one row of garbage, or returns it with the blobs to delete first.
@@ -83,7 +136,8 @@ fn retire(
     now: u64,
 ) -> Result<Option<Doomed>, StoreError> {
     match txn.get(&key)? {
-        None => {}
+        None | Some(Garbage::Dropped(_) | Garbage::Folder(_)) => {}
+        Some(Garbage::Loose { folder, name }) => expire_loose(txn, folder, name, now)?,
         Some(Garbage::Blobs(blobs)) => return Ok(Some((key, blobs))),
         Some(Garbage::Unclaimed(blob)) => {
             txn.put(keys::garbage(now), &Garbage::Blobs(vec![blob]));

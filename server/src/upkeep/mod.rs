@@ -10,7 +10,7 @@ mod prune;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ghostor_proto::LedgerIdentity;
+use ghostor_proto::Descriptor;
 use tokio::sync::watch;
 
 pub use pause::Pauses;
@@ -45,7 +45,7 @@ pub struct Upkeep {
 impl Upkeep {
     pub(crate) fn new(
         settings: &Settings,
-        ledger: LedgerIdentity,
+        descriptor: &Descriptor,
         blobs: Arc<dyn Blobs>,
         pauses: Pauses,
         publisher: Arc<Publisher>,
@@ -58,8 +58,13 @@ impl Upkeep {
         Self {
             between_rounds: shortest.clamp(Duration::from_millis(100), Duration::from_secs(30)),
             trouble: watch::Sender::default(),
-            collector: Collector { staging_expiry, deleter: deleter.clone(), store: store.clone() },
-            pruner: Pruner::new(ledger, &settings.policy(), store.clone()),
+            collector: Collector {
+                staging_expiry,
+                token_bytes: descriptor.token_bytes,
+                deleter: deleter.clone(),
+                store: store.clone(),
+            },
+            pruner: Pruner::new(descriptor.ledger, &settings.policy(), store.clone()),
             sweeper: Sweeper {
                 blobs,
                 deleter,

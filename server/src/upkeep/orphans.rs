@@ -66,6 +66,7 @@ impl Sweeper {
         self.acquit(&mut suspects, keys::all_garbage()).await?;
         self.acquit(&mut suspects, keys::all_staged_parts()).await?;
         self.acquit(&mut suspects, keys::all_content()).await?;
+        self.acquit(&mut suspects, keys::all_segment_bodies()).await?;
         self.acquit(&mut suspects, keys::all_garbage()).await?;
         // What those scans saw must be durable, and this store must be the ledger's.
         self.store.calendar().await?;

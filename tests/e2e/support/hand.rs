@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use ghostor_io::{Connection, Dialer, Direct, ExchangeError};
+use ghostor_io::{BodyReader, Connection, Dialer, Direct, ExchangeError};
 use ghostor_proto::content::{ContentId, padded_len, seal_part};
 use ghostor_proto::crypto::{Secret, Signed, SigningKey};
 use ghostor_proto::token::{Token, TokenKey};
 use ghostor_proto::wire::*;
 use ghostor_proto::work::{Challenge, Puzzle, Work};
 use ghostor_proto::*;
+use hyper::body::Incoming;
 
 pub type Answer<T> = Result<T, Rejection>;
 
@@ -155,8 +156,17 @@ impl Hand {
         work: Option<Work>,
         attached: &[u8],
     ) -> Answer<C::Reply> {
+        Ok(self.exchange(call, work, attached).await?.0)
+    }
+
+    async fn exchange<C: Call>(
+        &mut self,
+        call: &C,
+        work: Option<Work>,
+        attached: &[u8],
+    ) -> Answer<(C::Reply, BodyReader<Incoming>)> {
         match self.connection.exchange(call, work, attached.to_vec().into()).await {
-            Ok((reply, _)) => Ok(reply),
+            Ok(answer) => Ok(answer),
             Err(ExchangeError::Rejected(rejection)) => Err(rejection),
             Err(lost) => Err(Rejection::Unavailable(lost.to_string())),
         }
@@ -164,9 +174,18 @@ impl Hand {
 
     /// Does the work that is asked for.
     pub async fn call<C: Call>(&mut self, call: &C, attached: &[u8]) -> Answer<C::Reply> {
+        Ok(self.fetch(call, attached).await?.0)
+    }
+
+    /// Like [`Self::call`], with what follows the reply.
+    pub async fn fetch<C: Call>(
+        &mut self,
+        call: &C,
+        attached: &[u8],
+    ) -> Answer<(C::Reply, BodyReader<Incoming>)> {
         loop {
             let work = self.challenge.as_ref().map(|challenge| solve(challenge, call));
-            match self.send(call, work, attached).await {
+            match self.exchange(call, work, attached).await {
                 Err(Rejection::Work { challenge, .. }) => self.challenge = Some(challenge),
                 answer => return answer,
             }

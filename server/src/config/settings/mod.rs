@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use ghostor_io::{TorSettings, WebUrl};
 use ghostor_proto::content::{MAX_CONTENT_BYTES, PART_BYTES};
+use ghostor_proto::segment::MAX_SEGMENT_BYTES;
 use ghostor_proto::{Endpoint, MAX_SLOTS, Policy, Price};
 use serde::Deserialize;
 
@@ -83,9 +84,12 @@ pub struct Settings {
     /// The capacity that one token buys, fixed at the first start; 64 MiB if unset.
     #[serde(deserialize_with = "some_quotable")]
     pub token_bytes: Option<u64>,
-    /// The largest object, padding included.
+    /// The largest object, padding included. Of a folder, only the root counts.
     #[serde(deserialize_with = "quotable")]
     pub max_object_bytes: u64,
+    /// How far a folder's loose segments may go over its credit, besides a 256th of that credit.
+    #[serde(deserialize_with = "quotable")]
+    pub segment_allowance_bytes: u64,
     /// The proof of work for a request, in bits, when the server is calm.
     #[serde(deserialize_with = "quotable")]
     pub work_bits: u8,
@@ -95,10 +99,10 @@ pub struct Settings {
     /// Work gets harder above this many calls a second.
     #[serde(deserialize_with = "quotable")]
     pub calm_calls_per_second: u32,
-    /// How long replaced content stays readable for the reads under way.
+    /// How long replaced content and dropped segments stay readable for the reads under way.
     #[serde(deserialize_with = "duration")]
     pub grace: Duration,
-    /// How long an untouched upload is kept.
+    /// How long an untouched upload, or a loose segment, is kept.
     #[serde(deserialize_with = "duration")]
     pub staging_expiry: Duration,
     /// How long history is kept for verifiers. If unset, 90 days, and 1,024 epochs at least.
@@ -149,6 +153,7 @@ impl Default for Settings {
             takeover: Duration::from_secs(10),
             token_bytes: None,
             max_object_bytes: MAX_CONTENT_BYTES,
+            segment_allowance_bytes: 64 << 20,
             work_bits: 12,
             token_work_bits: 21,
             calm_calls_per_second: 2000,
@@ -197,6 +202,8 @@ impl Settings {
         require(fits, "`max_object_bytes` must be from 1 to 274877906944 (256 GiB)")?;
         let buys_a_part = self.token_bytes.is_none_or(|bytes| bytes >= PART_BYTES as u64);
         require(buys_a_part, "`token_bytes` must be 4194304 (4 MiB) or more")?;
+        let allows_a_segment = self.segment_allowance_bytes >= MAX_SEGMENT_BYTES as u64;
+        require(allows_a_segment, "`segment_allowance_bytes` must be 4194304 (4 MiB) or more")?;
         require(self.policy().retention_epochs != Some(0), "`retention` must be above 0")?;
         require(self.max_connections > 0, "`max_connections` must be above 0")?;
         let holds_a_part = self.upload_memory_bytes >= 5 << 20;

@@ -1,18 +1,23 @@
 //! The values in the record store. `keys` says where each one lives.
 
+mod segments;
+
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::content::{ContentId, SEALED_PART_BYTES};
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::map::Map;
+use ghostor_proto::segment::SegmentName;
 use ghostor_proto::wire::{Credit, UploadId};
 use ghostor_proto::{
-    Checkpoint, Epoch, Format, Hash, Header, Installed, ObjectId, Receipt, Seq, Version,
+    Checkpoint, Epoch, Extensible, FolderMark, Format, Hash, Header, Installed, ObjectId, Receipt,
+    Seq, Version,
 };
+
+pub use segments::{Dropped, Folder, FolderId, Segment, Standing};
 
 use crate::blobs::BlobId;
 
 ghostor_proto::formats! {
-    Calendar = "row/calendar",
     Retained = "row/retained",
     StaleNodes = "row/stale",
     Sealed = "row/sealed",
@@ -22,7 +27,6 @@ ghostor_proto::formats! {
     Position = "row/position",
     OpenPrepare = "row/prepare",
     StoredHeader = "row/header",
-    StoredManifest = "row/manifest",
     Content = "row/content",
     Part = "row/part",
     Account = "row/account",
@@ -39,7 +43,12 @@ ghostor_proto::formats! {
     Keeper = "row/keeper",
     Pauses = "row/pauses",
     Marks = "row/marks",
+    Folder = "row/folder",
+    Segment = "row/segment",
+    Dropped = "row/dropped",
 }
+
+ghostor_proto::extensible_formats!(Calendar = "row/calendar", StoredManifest = "row/manifest");
 
 /// A random name that ties a data folder to a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -83,6 +92,22 @@ pub struct Calendar {
     pub opened_at: u64,
     /// The last epoch with a durable checkpoint.
     pub sealed: Epoch,
+    /// Raises this row's version. A build without folders would take segments for orphans, and it
+    /// reads this row before it starts, signs or sweeps.
+    #[borsh(skip)]
+    pub has_folders: bool,
+}
+
+impl Extensible for Calendar {
+    type Extension = ();
+
+    fn extension(&self) -> Option<()> {
+        self.has_folders.then_some(())
+    }
+
+    fn extended(self, (): ()) -> Option<Self> {
+        Some(Self { has_folders: true, ..self })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
@@ -126,6 +151,19 @@ pub struct StoredHeader(pub Signed<Header>);
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct StoredManifest(pub Installed);
+
+impl Extensible for StoredManifest {
+    type Extension = FolderMark;
+
+    fn extension(&self) -> Option<FolderMark> {
+        self.0.manifest.folder
+    }
+
+    fn extended(mut self, mark: FolderMark) -> Option<Self> {
+        self.0.manifest.folder = Some(mark);
+        Some(self)
+    }
+}
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum Content {
@@ -239,6 +277,15 @@ pub enum Garbage {
     Unclaimed(BlobId),
     /// Blobs that nothing refers to, or ever will.
     Blobs(Vec<BlobId>),
+    /// Unless it has been added, or uploaded again.
+    Loose {
+        folder: FolderId,
+        name: SegmentName,
+    },
+    /// Those of the folder's dropped segments that are due, or over its cap.
+    Dropped(FolderId),
+    /// All of a deleted folder.
+    Folder(FolderId),
 }
 
 /// The kinds of row that keep a blob from being an orphan.
@@ -267,6 +314,7 @@ impl Referring for Garbage {
             Self::Unclaimed(blob) => vec![*blob],
             Self::Blobs(blobs) => blobs.clone(),
             Self::Manifest { .. } | Self::Content { .. } | Self::Upload { .. } => Vec::new(),
+            Self::Loose { .. } | Self::Dropped(_) | Self::Folder(_) => Vec::new(),
         }
     }
 }

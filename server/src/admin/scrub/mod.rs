@@ -1,6 +1,8 @@
 //! Checks a server's folder against its own signatures. Collection is paused meanwhile, so all but
 //! an object's current state stands still, and that is read in one transaction.
 
+mod segments;
+
 use std::collections::HashMap;
 use std::io;
 
@@ -99,6 +101,11 @@ impl Scrub<'_> {
             Err(error) => return report(Err(error).context("its last entry")),
         };
         report(self.history(object, current.last.head()).context("its history"))?;
+        if let Some((Ok(StoredManifest(installed)), _)) = &current.live
+            && installed.manifest.folder.is_some()
+        {
+            self.folder(object)?;
+        }
         let (id, content) = match self.signed_content(object, current) {
             Ok(Some(found)) => found,
             other => return report(other.map(drop)),
