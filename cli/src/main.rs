@@ -42,7 +42,7 @@ fn report(error: &anyhow::Error) -> Exit {
         output::tell(&format!("error: {error:#}"));
     }
     match ours {
-        Some(Error::ConditionFailed { .. }) => Exit::ConditionFailed,
+        Some(Error::ConditionFailed { .. } | Error::PathChanged(_)) => Exit::ConditionFailed,
         Some(Error::ServerMisbehaved { .. } | Error::Contradiction(_)) => Exit::Misbehaved,
         _ => Exit::Error,
     }

@@ -9,6 +9,8 @@ use ghostor_sdk::{Access, Verdict};
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
+const KNOWN_TRANSFER: &str = "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}";
+
 /// So that a message is not written over a bar.
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -75,7 +77,7 @@ pub fn coins(wei: u128) -> String {
 }
 
 /// JSON escapes only the ASCII controls by itself.
-fn inert_json(value: &Value) -> String {
+pub fn inert_json(value: &Value) -> String {
     let escape = |c: char| match Inert::must_escape(c) {
         true => format!("\\u{:04x}", c as u32),
         false => c.into(),
@@ -86,9 +88,15 @@ fn inert_json(value: &Value) -> String {
 /// A bar that shows only on a terminal, and goes when it is dropped.
 pub fn transfer_bar(total: Option<u64>) -> ProgressBar {
     match total {
-        Some(total) => bar(Some(total), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}"),
+        Some(total) => bar(Some(total), KNOWN_TRANSFER),
         None => bar(None, "{spinner} {bytes} {bytes_per_sec}"),
     }
+}
+
+/// For a transfer whose total is known only once it is under way.
+pub fn with_total(bar: &ProgressBar, total: u64) {
+    bar.set_length(total);
+    bar.set_style(style(KNOWN_TRANSFER));
 }
 
 pub fn counting_bar(total: u64) -> ProgressBar {
@@ -100,14 +108,16 @@ pub fn spinner(message: &'static str) -> ProgressBar {
 }
 
 fn bar(total: Option<u64>, template: &str) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
-    let bar = BARS.add(bar.with_style(style).with_finish(ProgressFinish::AndClear));
+    let bar = BARS.add(bar.with_style(style(template)).with_finish(ProgressFinish::AndClear));
     if !bar.is_hidden() {
         bar.enable_steady_tick(Duration::from_millis(150));
     }
     bar
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
 }
 
 pub fn access_word(access: Access) -> &'static str {

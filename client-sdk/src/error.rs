@@ -1,6 +1,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use ghostor_folders::FolderPath;
 use ghostor_ledger::LedgerError;
 use ghostor_proto::payment::PaymentProblem;
 use ghostor_proto::text::Inert;
@@ -61,6 +62,33 @@ pub enum Error {
     /// The object kept changing, and nothing was written.
     #[error("the object kept changing while this call ran; try again")]
     Contended,
+
+    /// The folder with this name does not exist, or has been deleted.
+    #[error("there is no folder named `{}`", Inert(.0))]
+    FolderNotFound(String),
+    /// The server is of a release without folders. Nothing was changed or spent.
+    #[error("this server has no folders; its operator has to upgrade it")]
+    NoFolders,
+    /// The folder's credit is used up, and no token is to be had. The change was not made.
+    #[error("the folder is full, and the wallet has too few tokens; see `ghostor tokens --help`")]
+    FolderFull,
+    /// Nothing in the folder has this path.
+    #[error("there is no `{0}` in the folder")]
+    PathNotFound(FolderPath),
+    /// A change's precondition on this path was false, and nothing was changed.
+    #[error("`{0}` is not as the change expected, so nothing was changed")]
+    PathChanged(FolderPath),
+    /// The directory has something in it.
+    #[error("the directory `{0}` is not empty")]
+    NotEmpty(FolderPath),
+    /// Part of a folder is withheld, spoiled or malformed. The rest of it can still be read.
+    #[error("{} cannot be read: {cause}", .path.as_ref().map_or("the folder".into(), |path| format!("`{path}`")))]
+    Damaged {
+        /// The file or directory, or `None` for the folder's own records.
+        path: Option<FolderPath>,
+        /// What is wrong with it.
+        cause: String,
+    },
 
     /// No answer came.
     #[error("cannot reach the server at {endpoint}: {}", Inert(.cause))]
@@ -153,5 +181,28 @@ impl Error {
 impl From<ParseError> for Error {
     fn from(error: ParseError) -> Self {
         Self::InvalidInput(error.to_string())
+    }
+}
+
+impl From<ghostor_folders::Error> for Error {
+    fn from(error: ghostor_folders::Error) -> Self {
+        use ghostor_folders::Error as Tree;
+        match error {
+            Tree::NotFound(path) => Self::PathNotFound(path),
+            Tree::ConditionFailed(path) => Self::PathChanged(path),
+            Tree::NotEmpty(path) => Self::NotEmpty(path),
+            Tree::RangePastEnd { size } => Self::RangePastEnd { size },
+            Tree::Unreadable { path, problem } => {
+                Self::Damaged { path, cause: problem.to_string() }
+            }
+            Tree::Contended => Self::Contended,
+            Tree::Full(_) => Self::FolderFull,
+            Tree::Store(cause) => {
+                cause.downcast().map_or_else(|other| io::Error::other(other).into(), |ours| *ours)
+            }
+            Tree::Local { ref cause, .. } => io::Error::new(cause.kind(), error.to_string()).into(),
+            Tree::Input(cause) => cause.into(),
+            other => Self::InvalidInput(other.to_string()),
+        }
     }
 }

@@ -19,6 +19,8 @@
 //! # Ok(server.stop().await) }
 //! ```
 //!
+//! To keep many files under one name, with directories and snapshots, use a [`folder`].
+//!
 //! Calls to another machine go through Tor, which is built in, each on a circuit of its own. See
 //! [`InitOptions`] for other ways, and [`Linkability`] to trade privacy for speed. Tor reports the
 //! progress of its start through `tracing`, under the target `ghostor_tor`. While an [`Agent`] runs
@@ -32,10 +34,12 @@
 mod agent;
 mod calls;
 mod error;
+pub mod folder;
 #[expect(missing_docs, reason = "public only through `internal`")]
 mod home;
 mod leaving;
 mod linkability;
+mod lookups;
 mod options;
 mod paying;
 mod results;

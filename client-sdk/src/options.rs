@@ -233,21 +233,25 @@ impl GetOptions {
     /// Reads these bytes only. The range may run past the end, but not start there. The server sees
     /// which 64 KiB chunks it covers.
     pub fn range(self, range: impl RangeBounds<u64>) -> Self {
-        let start = match range.start_bound() {
-            Bound::Included(&first) => first,
-            Bound::Excluded(&before) => before.saturating_add(1),
-            Bound::Unbounded => 0,
-        };
-        let end = match range.end_bound() {
-            Bound::Included(&last) => last.saturating_add(1),
-            Bound::Excluded(&end) => end,
-            Bound::Unbounded => u64::MAX,
-        };
-        Self { range: Some(start..end), ..self }
+        Self { range: Some(half_open(range)), ..self }
     }
 
     /// Calls `report` with the number of bytes checked and handed over so far.
     pub fn progress(self, report: impl Fn(u64) + Send + Sync + 'static) -> Self {
         Self { progress: Progress(Some(Arc::new(report))), ..self }
     }
+}
+
+pub(crate) fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
+    let start = match range.start_bound() {
+        Bound::Included(&first) => first,
+        Bound::Excluded(&before) => before.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(&last) => last.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => u64::MAX,
+    };
+    start..end
 }

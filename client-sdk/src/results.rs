@@ -42,6 +42,10 @@ impl<T> Stamped<T> {
         Self { value, stamp }
     }
 
+    pub(crate) fn map<U>(self, change: impl FnOnce(T) -> U) -> Stamped<U> {
+        Stamped { value: change(self.value), stamp: self.stamp }
+    }
+
     /// For [`User::verdict`](crate::User::verdict).
     pub fn stamp(&self) -> Stamp {
         self.stamp

@@ -31,7 +31,7 @@ pub struct Line {
     pub(crate) connection: Connection,
     max_work_bits: u8,
     patience: Duration,
-    has_connected: bool,
+    pub(crate) has_connected: bool,
     pub(crate) challenge: Option<Challenge>,
 }
 

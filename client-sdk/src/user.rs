@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use ghostor_io::{blocking, files};
 use ghostor_proto::crypto::ExchangeSecret;
-use ghostor_proto::{Address, Link, Name, Seed, UserId};
+use ghostor_proto::{Address, Link, Name, OwnerKeys, Seed, UserId};
 use zeroize::Zeroizing;
 
 use crate::error::{Error, Result};
-use crate::home::{self, Home};
+use crate::home::{self, Home, Shelf};
+use crate::lookups::Lookups;
 use crate::{InitOptions, Linkability, Listing, Options, Stamp, Verdict};
 
 const VERDICT_POLL: Duration = Duration::from_millis(250);
@@ -22,6 +23,9 @@ pub struct User {
     pub(crate) home: Home,
     pub(crate) keys: Arc<Keys>,
     pub(crate) linkability: Linkability,
+    /// Whether names stand for objects or for folders. An application only ever holds the first.
+    pub(crate) shelf: Shelf,
+    pub(crate) lookups: Arc<Lookups>,
 }
 
 pub(crate) struct Keys {
@@ -63,7 +67,20 @@ impl User {
         let seed: Option<Seed> = blocking(move || files::load(&key_file)).await?;
         let seed = seed.ok_or_else(|| Error::NotInitialized(home.folder().into()))?;
         let keys = Arc::new(Keys { exchange: seed.exchange_secret(), seed });
-        Ok(Self { home, keys, linkability: Linkability::default() })
+        let (linkability, shelf, lookups) = Default::default();
+        Ok(Self { home, keys, linkability, shelf, lookups })
+    }
+
+    pub(crate) fn on(&self, shelf: Shelf) -> Self {
+        Self { shelf, ..self.clone() }
+    }
+
+    pub(crate) fn owner_keys(&self, name: &Name) -> OwnerKeys {
+        let (seed, server) = (&self.keys.seed, self.server().server);
+        match self.shelf {
+            Shelf::Objects => seed.owner_keys(server, name),
+            Shelf::Folders => seed.folder_keys(server, name),
+        }
     }
 
     /// The same user, with calls that the server can link as far as `linkability` says.
@@ -112,12 +129,12 @@ impl User {
         if link.address.server != self.server().server {
             return Err(Error::OtherServer(link.address.server));
         }
-        self.home.add_shared(name.parse()?, link.object).await
+        self.home.add_shared(self.shelf, name.parse()?, link.object).await
     }
 
     /// Drops the local name of a shared object. The object and its ACL stay as they are.
     pub async fn forget(&self, name: &str) -> Result<()> {
-        self.home.forget_shared(name.parse()?).await
+        self.home.forget_shared(self.shelf, name.parse()?).await
     }
 
     /// The names in this home that start with `prefix`, in byte order. The server keeps no list of
@@ -128,7 +145,7 @@ impl User {
 
     /// Like [`User::list`], for the first `most` names that come after `after`.
     pub async fn list_page(&self, prefix: &str, after: &str, most: usize) -> Result<Vec<Listing>> {
-        self.home.list(Name::normalize(prefix), after, most).await
+        self.home.list(self.shelf, Name::normalize(prefix), after, most).await
     }
 
     /// What the verifier has found so far about the result with this stamp. Nothing is sent.

@@ -6,7 +6,7 @@ use crate::support::process::{Cluster, Person, confirm_proof, start_server};
 
 /// Runs `verify`, and has its proof confirmed with no home.
 #[track_caller]
-fn proven(cluster: &Cluster, person: &Person) -> String {
+pub fn proven(cluster: &Cluster, person: &Person) -> String {
     let report = person.run(&["verify", "--json"]).exits(3).json();
     let alarms = report["alarms"].as_array().unwrap();
     let proof = Path::new(alarms.iter().find_map(|alarm| alarm["proof"].as_str()).unwrap());

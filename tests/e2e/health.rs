@@ -59,7 +59,7 @@ fn files_import_however_they_were_saved_and_a_broken_one_not_at_all() {
     import(format!("{dose}\n{{}}").as_bytes()).fails_with("--kind");
     import(br#"{"resourceType":"../x"}"#).fails_with("letters, digits and dashes");
     import(b"{\n\"a\":\"Zo\xeb\"}").fails_with("line 2 is not UTF-8");
-    assert_eq!(alice.ok(&["ls"]), "");
+    assert_eq!(alice.ok(&["folder", "list"]), "");
 
     let windows = format!("\u{feff}{dose}\r\n\r\n{note}\r\n");
     assert_eq!(import(windows.as_bytes()).text(), "Observation: 2 new of 2");

@@ -16,6 +16,7 @@ mod crashes;
 mod daemon;
 mod damaged_records;
 mod flood;
+mod folders;
 mod formats;
 mod health;
 mod hidden_servers;

@@ -1,6 +1,7 @@
 //! The commands and their help.
 
 mod agent;
+mod folder;
 mod server;
 mod tokens;
 
@@ -15,6 +16,7 @@ use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
 use humantime::parse_duration;
 
 pub use agent::AgentCommand;
+pub use folder::{At, FolderCommand, Named, Place};
 pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun, Stores, Way};
 pub use tokens::TokensCommand;
 
@@ -26,7 +28,7 @@ Exit codes:
   1  error
   2  wrong usage
   3  the server misbehaved, and there is a proof
-  4  not verified: pending or unverifiable
+  4  not verified: pending or unverifiable; for `folder check`, something is damaged
   5  a condition failed (--if-version, --if-absent)";
 
 /// An object store that its users need not trust. Try `ghostor demo`.
@@ -76,7 +78,7 @@ pub enum Command {
         #[arg(long, value_name = "FILE", alias = "phrase")]
         recover: PathBuf,
     },
-    /// Copy your objects and their ACLs to another server, move this home there, and print the links
+    /// Copy your objects, folders and ACLs to another server, move this home there, and print the links
     Migrate {
         /// The new server's address: ghostor://HOST:PORT/SERVER-ID
         address: OsString,
@@ -269,7 +271,10 @@ pub enum UserCommand {
         /// The name given with `add`
         name: String,
     },
-    /// Write every object that this home lists as a plain file
+    /// Keep whole trees of files, with snapshots
+    #[command(subcommand)]
+    Folder(FolderCommand),
+    /// Write every object and folder that this home lists as plain files
     Export {
         /// The folder, which is made if need be
         #[arg(value_name = "DIR")]

@@ -2,6 +2,7 @@
 
 mod agent;
 mod bench;
+mod folder;
 mod history;
 mod issuing;
 mod leaving;
@@ -9,6 +10,7 @@ mod ledger;
 mod objects;
 mod operator;
 mod s3;
+mod sharing;
 mod tokens;
 mod user;
 mod verify;
@@ -62,7 +64,8 @@ async fn dispatch(command: Command, global: &Global, output: Output) -> Result<E
         Command::User(command) => {
             let options = Options::default().salvage(global.salvage);
             let user = User::open_with(home(global)?, options).await?;
-            user::run(&user.with_linkability(global.linkability.clone()), command, output).await?;
+            let user = user.with_linkability(global.linkability.clone());
+            return user::run(&user, command, output).await;
         }
         Command::Verify { wait, limits } => {
             return verify::once(&home(global)?, wait, &limits, output).await;

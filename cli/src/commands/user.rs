@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use ghostor_sdk::{Access, Error, InitOptions, Link, User, UserId};
+use ghostor_sdk::{Error, InitOptions, User};
 use serde_json::json;
 
-use super::{leaving, objects, s3, tokens};
+use super::{folder, leaving, objects, s3, sharing, tokens};
 use crate::args::{Init, Reach, UserCommand};
 use crate::input;
-use crate::output::{Output, access_word, tell};
+use crate::output::{Exit, Output, tell};
 
 pub const HOSTED_LEDGER_WARNING: &str =
     "warning: this server hosts its own ledger, so verification gives no independent check";
@@ -77,7 +77,7 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
     Ok(output.result(value, [id])?)
 }
 
-pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()> {
+pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<Exit> {
     match command {
         UserCommand::Id => {
             output.result(json!({ "id": user.id().to_string() }), [user.id().to_string()])?
@@ -85,6 +85,7 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()
         UserCommand::Phrase => {
             output.result(json!({ "phrase": *user.phrase() }), [&*user.phrase()])?
         }
+        UserCommand::Folder(command) => return folder::run(user, command, output).await,
         UserCommand::Tokens(command) => tokens::run(user, command, output).await?,
         UserCommand::Credit { name, add } => tokens::credit(user, &name, add, output).await?,
         UserCommand::Export { folder } => leaving::export(user, &folder, output).await?,
@@ -107,55 +108,22 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<()
             output.done(value, &format!("deleted {name}"))?;
         }
         UserCommand::Share { name, id, write } => {
-            let access = if write { Access::Write } else { Access::Read };
-            let link = user.share(&name, &input::parse(&id)?, access).await?;
-            let epoch = link.stamp().epoch.0;
-            let value =
-                json!({ "link": link.to_string(), "access": access_word(access), "epoch": epoch });
-            output.result(value, [link.to_string()])?;
+            let access = sharing::access(write);
+            sharing::shared(&user.share(&name, &input::parse(&id)?, access).await?, access, output)?
         }
-        UserCommand::Revoke { name, id } => revoke(user, &name, input::parse(&id)?, output).await?,
-        UserCommand::Acl { name } => acl(user, &name, output).await?,
-        UserCommand::Add { name, link } => add(user, &name, input::parse(&link)?, output).await?,
+        UserCommand::Revoke { name, id } => {
+            sharing::revoked(&name, &user.revoke(&name, &input::parse(&id)?).await?, output)?
+        }
+        UserCommand::Acl { name } => sharing::members(user, &user.acl(&name).await?, output)?,
+        UserCommand::Add { name, link } => {
+            let link = input::parse(&link)?;
+            user.add(&name, &link).await?;
+            sharing::added(user, &name, &link, output)?
+        }
         UserCommand::Forget { name } => {
             user.forget(&name).await?;
             output.done(json!({ "name": name }), &format!("forgot {name}"))?;
         }
     }
-    Ok(())
-}
-
-async fn revoke(user: &User, name: &str, id: UserId, output: Output) -> Result<()> {
-    let before = user.revoke(name, &id).await?;
-    let message = match *before {
-        Some(access) => format!("revoked {} access to {name}", access_word(access)),
-        None => format!("that id had no access to {name}"),
-    };
-    let value =
-        json!({ "name": name, "had": before.map(access_word), "epoch": before.stamp().epoch.0 });
-    Ok(output.done(value, &message)?)
-}
-
-async fn acl(user: &User, name: &str, output: Output) -> Result<()> {
-    let acl = user.acl(name).await?;
-    let members = acl
-        .iter()
-        .map(|(id, access)| json!({ "id": id.to_string(), "access": access_word(*access) }));
-    let value = json!({
-        "owner": user.id().to_string(),
-        "members": members.collect::<Vec<_>>(),
-        "epoch": acl.stamp().epoch.0,
-    });
-    let lines = acl.iter().map(|(id, access)| format!("{id} {}", access_word(*access)));
-    Ok(output.result(value, [format!("{} owner", user.id())].into_iter().chain(lines))?)
-}
-
-async fn add(user: &User, name: &str, link: Link, output: Output) -> Result<()> {
-    user.add(name, &link).await?;
-    let (theirs, ours) = (&link.address.endpoint, &user.server().endpoint);
-    if theirs != ours {
-        tell(&format!("note: the link says {theirs}; this home reaches the same server at {ours}"));
-    }
-    let value = json!({ "name": name, "object_id": link.object.to_string() });
-    Ok(output.done(value, &format!("added {name}"))?)
+    Ok(Exit::Done)
 }

@@ -1,4 +1,4 @@
-//! One object for each kind of record. It is a JSON text sequence (RFC 7464), so that a record keeps
+//! One file for each kind of record. It is a JSON text sequence (RFC 7464), so that a record keeps
 //! its own text: parsing and writing it again would turn a dose of `1.50` into `1.5`.
 
 use std::collections::HashSet;
@@ -6,7 +6,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
-use ghostor_sdk::{Error, PutOptions, User};
+use ghostor_sdk::Error;
+use ghostor_sdk::folder::{Folder, View};
 use serde::de::IgnoredAny;
 
 const SEPARATOR: char = '\x1e';
@@ -28,6 +29,13 @@ impl FromStr for Kind {
     }
 }
 
+/// Its file's path.
+impl AsRef<[u8]> for Kind {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
@@ -35,25 +43,31 @@ impl fmt::Display for Kind {
 }
 
 /// Another writer may have left anything, so each record is checked to be JSON.
-pub fn records_in(content: &[u8]) -> Result<Vec<String>> {
-    let text = str::from_utf8(content).context("the object holds no records")?;
+fn records_in(content: &[u8]) -> Result<Vec<String>> {
+    let text = str::from_utf8(content).context("the file holds no records")?;
     let record = |text: &str| {
         serde_json::from_str::<IgnoredAny>(text)
-            .context("the object holds something that is no record")?;
+            .context("the file holds something that is no record")?;
         Ok(text.trim().to_owned())
     };
     text.split(SEPARATOR).filter(|text| !text.is_empty()).map(record).collect()
 }
 
-/// Adds those of `records` that the object lacks, and returns how many that was. The write goes
+pub async fn read(view: &View, kind: &Kind) -> Result<Vec<String>> {
+    records_in(&view.get(kind).await?)
+}
+
+/// Adds those of `records` that the file lacks, and returns how many that was. The change goes
 /// through only if nobody else's came between, so two who add at once both keep their entry.
-pub async fn append(user: &User, name: &str, records: &[String]) -> Result<usize> {
+pub async fn append(folder: &Folder, kind: &Kind, records: &[String]) -> Result<usize> {
     loop {
-        let (mut content, unchanged) = match user.get(name).await {
-            Ok(object) => {
-                (object.bytes.clone(), PutOptions::default().if_version(object.info.version))
+        let (view, mut change) = (folder.view().await?, folder.change().await?);
+        let mut content = match view.entry(kind).await {
+            Ok(entry) => {
+                change.require_unchanged(&entry);
+                view.get(kind).await?
             }
-            Err(Error::NotFound(_)) => (Vec::new(), PutOptions::default().if_absent()),
+            Err(Error::PathNotFound(_)) => change.require_absent(kind).map(|()| Vec::new())?,
             Err(error) => return Err(error.into()),
         };
         let known: HashSet<String> = records_in(&content)?.into_iter().collect();
@@ -62,9 +76,10 @@ pub async fn append(user: &User, name: &str, records: &[String]) -> Result<usize
             return Ok(0);
         }
         content.extend(new.iter().flat_map(|record| format!("{SEPARATOR}{record}\n").into_bytes()));
-        match user.put_with(name, content, unchanged).await {
-            Err(Error::ConditionFailed { .. }) => {}
-            written => return Ok(written.map(|_| new.len())?),
+        change.put(kind, content).await?;
+        match change.commit().await {
+            Err(Error::PathChanged(_)) => {}
+            committed => return Ok(committed.map(|_| new.len())?),
         }
     }
 }

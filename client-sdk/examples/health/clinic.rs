@@ -32,15 +32,16 @@ pub async fn fetch(user: &User, patient: &Kind, code: Option<Link>) -> Result<Ve
         .context("that is no check-in code")?;
     let mut chart = Chart::new();
     for (kind, link) in pass {
-        let name = name_of(patient, &kind.parse()?);
-        user.add(&name, &link.parse()?).await?;
-        let object = match user.get(&name).await {
-            Err(Error::NoAccess(_) | Error::NotFound(_)) => continue,
-            read => read?,
+        let kind = kind.parse()?;
+        let name = name_of(patient, &kind);
+        user.folders().add(&name, &link.parse()?).await?;
+        let view = match user.folders().open(&name)?.view().await {
+            Err(Error::NoAccess(_) | Error::FolderNotFound(_)) => continue,
+            opened => opened?,
         };
-        let (stamp, records) = (object.stamp(), chart::records_in(&object.bytes)?);
+        let (stamp, records) = (view.stamp(), chart::read(&view, &kind).await?);
         chart.insert(
-            kind,
+            kind.to_string(),
             Fetched { object: stamp.object.to_string(), epoch: stamp.epoch.0, records },
         );
     }
@@ -66,22 +67,20 @@ pub fn records(user: &User, patient: &Kind, kind: &Kind) -> Result<Vec<String>> 
 }
 
 pub async fn add(user: &User, patient: &Kind, records: Records) -> Result<Vec<String>> {
+    let folders = user.folders();
+    let known = folders.list().await?;
     // First, so that a file with one kind too many adds nothing.
     for kind in records.keys() {
         let name = name_of(patient, kind);
-        let is_shared = user
-            .list(&name)
-            .await?
-            .first()
-            .is_some_and(|listed| listed.name == name && !listed.owned);
-        let may_write = is_shared && user.stat(&name).await?.access == Access::Write;
+        let is_shared = known.iter().any(|listed| listed.name == name && !listed.owned);
+        let may_write = is_shared && folders.open(&name)?.stat().await?.access == Access::Write;
         ensure!(may_write, "{patient} does not let this clinic add to {kind}");
     }
     let mut lines = Vec::new();
     for (kind, records) in records {
         lines.push(format!(
             "{kind}: {} added",
-            chart::append(user, &name_of(patient, &kind), &records).await?
+            chart::append(&folders.open(&name_of(patient, &kind))?, &kind, &records).await?
         ));
     }
     Ok(lines)

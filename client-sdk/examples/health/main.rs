@@ -83,9 +83,7 @@ async fn run(Cli { home, command }: Cli) -> Result<Vec<String>> {
             patient::import(user, import::read(&files, kind)?).await
         }
         Command::Access => patient::access(user).await,
-        Command::Show { kind } => {
-            chart::records_in(&user.get(&patient::name_of(&kind)).await?.bytes)
-        }
+        Command::Show { kind } => patient::show(user, &kind).await,
         Command::CheckIn { clinic, kinds, write } => {
             patient::check_in(
                 user,

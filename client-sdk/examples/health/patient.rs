@@ -1,9 +1,13 @@
-//! The patient's side. For each clinic she keeps a **pass**: an object that lists the links to what
-//! it may see. Her code is the link to that, so it stays short, and stays good as she shares more.
+//! The patient's side. Her records are files in one folder. A kind that she shares moves to a folder
+//! of its own, with its own members, and a link takes its place.
+//!
+//! For each clinic she keeps a **pass**: an object that lists the links to what it may see. Her code
+//! is the link to that, so it stays short, and stays good as she shares more.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
+use ghostor_sdk::folder::{self, Entry, Folder};
 use ghostor_sdk::{Access, Error, Link, User, UserId};
 use qrcode::QrCode;
 use qrcode::render::unicode::Dense1x2;
@@ -11,19 +15,17 @@ use qrcode::render::unicode::Dense1x2;
 use crate::chart::{self, Kind};
 use crate::import::Records;
 
-const RECORDS: &str = "health/records/";
+const RECORDS: &str = "health";
 
 /// Links by kind.
 pub type Pass = BTreeMap<String, String>;
 
-pub fn name_of(kind: &Kind) -> String {
-    format!("{RECORDS}{kind}")
-}
-
 pub async fn import(user: &User, records: Records) -> Result<Vec<String>> {
-    let mut lines = Vec::new();
+    make_if_absent(user, RECORDS).await?;
+    let (entries, mut lines) = (entries(user).await?, Vec::new());
     for (kind, records) in records {
-        let added = chart::append(user, &name_of(&kind), &records).await;
+        let added =
+            chart::append(&folder_of(user, &kind, entries.get(&kind))?, &kind, &records).await;
         let added =
             added.context("the import broke off; run it again, and nothing is added twice")?;
         lines.push(format!("{kind}: {added} new of {}", records.len()));
@@ -31,11 +33,16 @@ pub async fn import(user: &User, records: Records) -> Result<Vec<String>> {
     Ok(lines)
 }
 
+pub async fn show(user: &User, kind: &Kind) -> Result<Vec<String>> {
+    let folder = folder_of(user, kind, entries(user).await?.get(kind))?;
+    chart::read(&folder.view().await?, kind).await
+}
+
 pub async fn access(user: &User) -> Result<Vec<String>> {
     let mut lines = Vec::new();
-    for kind in kinds(user).await? {
+    for (kind, entry) in entries(user).await? {
         lines.push(kind.to_string());
-        let acl = user.acl(&name_of(&kind)).await?;
+        let acl = folder_of(user, &kind, Some(&entry))?.acl().await?;
         lines.extend(acl.iter().map(|(id, access)| format!("  {access:?} {id}").to_lowercase()));
     }
     Ok(lines)
@@ -48,15 +55,13 @@ pub async fn check_in(
     access: Access,
 ) -> Result<Vec<String>> {
     // First, so that a mistyped kind shares none.
-    for kind in kinds {
-        user.stat(&name_of(kind)).await?;
-    }
+    let entries = entries(user).await?;
+    let find = |kind| entries.get(kind).with_context(|| format!("there are no records of {kind}"));
+    let found: Vec<_> = kinds.iter().map(find).collect::<Result<_>>()?;
     let mut pass = pass_of(user, clinic).await?;
-    for kind in kinds {
-        pass.insert(
-            kind.to_string(),
-            user.share(&name_of(kind), clinic, access).await?.to_string(),
-        );
+    for (kind, entry) in kinds.iter().zip(found) {
+        let link = set_apart(user, kind, entry).await?.share(clinic, access).await?;
+        pass.insert(kind.to_string(), link.to_string());
     }
     let code = store_pass(user, clinic, &pass).await?.to_string();
     let picture = QrCode::new(&code).map_err(anyhow::Error::msg)?;
@@ -69,8 +74,11 @@ pub async fn check_in(
 
 pub async fn revoke(user: &User, clinic: &UserId, named: Vec<Kind>) -> Result<Vec<String>> {
     let (mut pass, mut lines) = (pass_of(user, clinic).await?, Vec::new());
-    for kind in if named.is_empty() { kinds(user).await? } else { named } {
-        if user.revoke(&name_of(&kind), clinic).await?.is_some() {
+    let entries = entries(user).await?;
+    for kind in if named.is_empty() { entries.keys().cloned().collect() } else { named } {
+        let entry =
+            entries.get(&kind).with_context(|| format!("there are no records of {kind}"))?;
+        if is_apart(entry) && part(user, &kind)?.revoke(clinic).await?.is_some() {
             lines.push(format!("{kind}: revoked"));
         }
         pass.remove(&kind.to_string());
@@ -79,8 +87,45 @@ pub async fn revoke(user: &User, clinic: &UserId, named: Vec<Kind>) -> Result<Ve
     Ok(lines)
 }
 
-async fn kinds(user: &User) -> Result<Vec<Kind>> {
-    user.list(RECORDS).await?.iter().map(|listed| listed.name[RECORDS.len()..].parse()).collect()
+/// Moves a kind to a folder of its own, unless it is there.
+async fn set_apart(user: &User, kind: &Kind, entry: &Entry) -> Result<Folder> {
+    let (records, part) = (user.folders().open(RECORDS)?, part(user, kind)?);
+    if !is_apart(entry) {
+        make_if_absent(user, part.name()).await?;
+        let copied = part.put(kind, &*records.get(kind).await?).await?;
+        let mut change = records.change().await?;
+        // Or a record that another of her devices has just added would be left behind.
+        change.require_unchanged(entry);
+        change
+            .link(kind, &Link { address: user.server().clone(), object: copied.stamp().object })?;
+        change.commit().await?;
+    }
+    Ok(part)
+}
+
+async fn entries(user: &User) -> Result<BTreeMap<Kind, Entry>> {
+    let listed = user.folders().open(RECORDS)?.list("").await?.into_inner();
+    listed.into_iter().map(|entry| Ok((entry.path.to_string().parse()?, entry))).collect()
+}
+
+/// The folder that has this kind's file.
+fn folder_of(user: &User, kind: &Kind, entry: Option<&Entry>) -> Result<Folder> {
+    if entry.is_some_and(is_apart) { part(user, kind) } else { Ok(user.folders().open(RECORDS)?) }
+}
+
+fn is_apart(entry: &Entry) -> bool {
+    matches!(entry.kind, folder::Kind::Link(_))
+}
+
+fn part(user: &User, kind: &Kind) -> Result<Folder> {
+    Ok(user.folders().open(&format!("{RECORDS}/{kind}"))?)
+}
+
+async fn make_if_absent(user: &User, name: &str) -> Result<()> {
+    match user.folders().create(name).await {
+        Ok(_) | Err(Error::NameTaken(_)) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
 }
 
 async fn pass_of(user: &User, clinic: &UserId) -> Result<Pass> {

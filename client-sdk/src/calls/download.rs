@@ -138,27 +138,38 @@ impl Download {
     }
 
     async fn next_plaintext(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
-        let mut backoff = self.call.line.backoff();
+        self.call.next_plaintext(&mut self.chunks, &mut self.sent).await
+    }
+}
+
+impl Call {
+    /// `sent` is the GET that `chunks` answer.
+    pub(super) async fn next_plaintext(
+        &mut self,
+        chunks: &mut Chunks,
+        sent: &mut Submit,
+    ) -> Result<Option<(u64, Vec<u8>)>> {
+        let mut backoff = self.line.backoff();
         loop {
-            match self.chunks.next().await {
+            match chunks.next().await {
                 Ok(chunk) => return Ok(chunk),
                 Err(Failure::Content(altered @ ContentError::Altered)) => {
                     return Err(Error::bad_reply(altered));
                 }
                 Err(Failure::Content(other)) => return Err(Error::Unreadable(other.to_string())),
                 Err(Failure::Read(lost)) => {
-                    self.call.line.wait_to_retry(lost.into(), &mut backoff).await?
+                    self.line.wait_to_retry(lost.into(), &mut backoff).await?
                 }
             }
             // The same request gets the same entry again, and every chunk is checked against the
             // root that the first answer gave.
-            self.sent.content = Transfer::Fetch(self.chunks.unread());
+            sent.content = Transfer::Fetch(chunks.unread());
             let (SubmitReply::Entered { manifest: Some(_), .. }, body) =
-                self.call.line.exchange(&self.sent, &Bytes::new()).await?
+                self.line.exchange(sent, &Bytes::new()).await?
             else {
                 return Err(Error::Contended);
             };
-            self.chunks.resume_with(body);
+            chunks.resume_with(body);
         }
     }
 }

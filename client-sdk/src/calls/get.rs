@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::{GetOptions, Object, ObjectInfo, Stamped, User};
 
 /// A writer chooses the size, and must not be able to exhaust a reader's memory with it.
-const MAX_BYTES_IN_MEMORY: u64 = 1 << 30;
+pub(crate) const MAX_BYTES_IN_MEMORY: u64 = 1 << 30;
 
 impl User {
     /// Reads an object into memory. For more than 1 GiB, use [`User::download`].

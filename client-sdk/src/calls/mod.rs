@@ -11,10 +11,15 @@ mod courier;
 mod destination;
 mod download;
 mod get;
+mod lines;
 mod owner;
 mod read;
+mod root;
+mod segments;
 mod send;
+mod session;
 mod source;
+mod spool;
 mod staging;
 mod standing;
 mod steady_file;
@@ -26,15 +31,19 @@ mod write;
 
 use std::time::Duration;
 
-use ghostor_proto::{Name, ObjectId, OwnerKeys};
+use ghostor_proto::{FolderMark, Name, ObjectId, OwnerKeys};
 
+pub(crate) use destination::Destination;
 pub use download::Download;
+pub(crate) use get::MAX_BYTES_IN_MEMORY;
+pub(crate) use root::{Witness, require_folders};
+pub(crate) use session::Session;
 pub(crate) use standing::Standing;
-pub(crate) use whole::Replacement;
+pub(crate) use whole::{Overwrite, Replacement};
 
 use crate::User;
 use crate::error::{Error, Result};
-use crate::home::{Evidence, Knowledge, Notes};
+use crate::home::{Evidence, Knowledge, Notes, Shelf};
 use crate::transport::Line;
 
 /// How often a call starts over after a conflict or a refusal.
@@ -66,9 +75,9 @@ impl Call {
 
     async fn on(user: &User, name: &str, may_be_shared: bool) -> Result<Self> {
         let name: Name = name.parse()?;
-        let owner = user.keys.seed.owner_keys(user.server().server, &name);
+        let owner = user.owner_keys(&name);
         let alias = may_be_shared.then(|| name.clone());
-        let known = user.home.knowledge(alias, owner.object()).await?;
+        let known = user.home.knowledge(user.shelf, alias, owner.object()).await?;
         if known.has_proof {
             user.require_unproven().await?;
         }
@@ -130,7 +139,7 @@ impl Call {
     }
 
     async fn save_notes(&mut self) -> Result<()> {
-        let owned_name = self.owner.as_ref().map(|_| self.name.clone());
+        let owned_name = self.owner.as_ref().map(|_| (self.user.shelf, self.name.clone()));
         let is_doubted = self.notes.is_doubted || self.contradiction.is_some();
         let notes = Notes { is_doubted, ..std::mem::take(&mut self.notes) };
         self.user.home.note(self.object, owned_name, notes).await
@@ -138,6 +147,11 @@ impl Call {
 
     fn owner(&self) -> Result<&OwnerKeys> {
         self.owner.as_ref().ok_or_else(|| self.error(Error::NotOwner))
+    }
+
+    /// For a manifest that changes no segments.
+    fn mark(&self) -> Option<FolderMark> {
+        (self.user.shelf == Shelf::Folders).then(FolderMark::default)
     }
 
     fn error(&self, about: fn(String) -> Error) -> Error {

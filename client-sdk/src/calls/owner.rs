@@ -89,8 +89,8 @@ impl User {
 }
 
 /// A view of an object that has content.
-struct Live {
-    view: View,
+pub struct Live {
+    pub view: View,
     header: CheckedHeader,
     manifest: CheckedManifest,
     keys: ObjectKeys,
@@ -119,6 +119,11 @@ impl Call {
     }
 
     async fn install(&mut self, live: &Live, acl: &Acl) -> Result<Option<Entry>> {
+        let order = self.acl_order(live, acl)?;
+        self.send_as_owner(&live.view, order).await
+    }
+
+    pub(super) fn acl_order(&self, live: &Live, acl: &Acl) -> Result<Order> {
         let sealed = Header::seal(self.owner()?, Some(live.header.summary().id), acl);
         let (header, keys) = sealed.map_err(|problem| Error::InvalidInput(problem.to_string()))?;
         let (replaces, summary) = (live.manifest.digest(), header.claim().summary());
@@ -128,20 +133,19 @@ impl Call {
             manifest,
             discards_content,
         };
-        let empty;
         let order = match live.manifest.open(&live.keys.object) {
             Ok(secrets) => {
-                let manifest = Manifest::seal(&keys.object, live.manifest.content(), secrets);
+                let mut manifest = Manifest::seal(&keys.object, live.manifest.content(), secrets);
+                manifest.folder = self.mark();
                 let order = set_acl(manifest.digest(), false).into();
                 Order { manifest: Some(manifest), ..order }
             }
             // Otherwise a writer could block its own revocation with a manifest that does not open.
-            Err(_) => {
-                empty = Content::empty();
-                empty.order(&keys, |manifest| set_acl(manifest, true))
-            }
+            Err(_) => Content::empty()
+                .marked(self.mark())
+                .order(&keys, |manifest| set_acl(manifest, true)),
         };
-        self.send_as_owner(&live.view, Order { header: Some(header), ..order }).await
+        Ok(Order { header: Some(header), ..order })
     }
 
     async fn delete(&mut self) -> Result<Stamped<()>> {
@@ -156,7 +160,7 @@ impl Call {
         }
     }
 
-    async fn open_live(&mut self) -> Result<Live> {
+    pub(super) async fn open_live(&mut self) -> Result<Live> {
         self.owner()?;
         loop {
             self.attempt().await?;

@@ -48,24 +48,36 @@ impl Call {
             self.attempt().await?;
             let view = self.open(Need::Read).await?;
             let keys = self.keys(&view)?;
-            let order = Order { content: content.clone(), ..Operation::Get.into() };
-            let Some(mut entered) = self.send(&view, &keys.read, order).await? else { continue };
-            if entered.entry.outcome == Outcome::Deleted {
-                return Err(self.error(Error::NotFound));
+            if let Some(read) = self.read_at(&view, keys, content.clone()).await? {
+                return Ok(read);
             }
-            // The answer came so late that the content it read has been collected.
-            let (Some(installed), Some(header)) = (entered.manifest.take(), view.header) else {
-                continue;
-            };
-            let known = view.manifest.filter(|known| known.is(&installed));
-            let manifest = known.map_or_else(|| checked(installed, Some(&header)), Ok)?;
-            if entered.entry.state.manifest != Some(manifest.digest()) {
-                return Err(Error::bad_reply("the manifest is not the one that the receipt names"));
-            }
-            let read = Read { entered, header, manifest, keys };
-            self.notes.seen = read.open().ok().map(|opened| Summary::from(&*opened.info));
-            return Ok(read);
         }
+    }
+
+    /// Returns `None` if the view was out of date.
+    pub(super) async fn read_at(
+        &mut self,
+        view: &View,
+        keys: ObjectKeys,
+        content: Transfer,
+    ) -> Result<Option<Read>> {
+        let order = Order { content, ..Operation::Get.into() };
+        let Some(mut entered) = self.send(view, &keys.read, order).await? else { return Ok(None) };
+        if entered.entry.outcome == Outcome::Deleted {
+            return Err(self.error(Error::NotFound));
+        }
+        // The answer came so late that the content it read has been collected.
+        let (Some(installed), Some(header)) = (entered.manifest.take(), view.header.clone()) else {
+            return Ok(None);
+        };
+        let known = view.manifest.clone().filter(|known| known.is(&installed));
+        let manifest = known.map_or_else(|| checked(installed, Some(&header)), Ok)?;
+        if entered.entry.state.manifest != Some(manifest.digest()) {
+            return Err(Error::bad_reply("the manifest is not the one that the receipt names"));
+        }
+        let read = Read { entered, header, manifest, keys };
+        self.notes.seen = read.open().ok().map(|opened| Summary::from(&*opened.info));
+        Ok(Some(read))
     }
 
     /// Gets a receipt for the object's state, for when a view says that a change cannot be made.

@@ -1,20 +1,27 @@
 //! Sends one signed request, and checks and journals the answer.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use ghostor_proto::crypto::{Signed, SigningKey};
+use ghostor_proto::segment::SegmentList;
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
 use ghostor_proto::{
     Entry, Format, Header, HeaderSummary, Installed, Manifest, Operation, Outcome, Receipt,
-    Refusal, Request, Ticket,
+    Refusal, Rejection, Request, Ticket,
 };
 
 use super::Call;
 use super::continuity::break_between;
+use super::spool::Spool;
 use super::tokens::Bill;
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::home::Evidence;
 use crate::transport::Body;
+
+/// How often a COMMIT is sent again with the segments that the server lacked.
+const MAX_REFILLS: u32 = 4;
 
 /// An operation with what it names.
 #[derive(Clone)]
@@ -24,6 +31,8 @@ pub struct Order {
     pub manifest: Option<Manifest>,
     pub content: Transfer,
     pub attached: Bytes,
+    /// For a folder's COMMIT: its list, and where the segments that it adds are kept.
+    pub segments: Option<(SegmentList, Arc<Spool>)>,
 }
 
 impl From<Operation> for Order {
@@ -34,6 +43,7 @@ impl From<Operation> for Order {
             manifest: None,
             content: Transfer::None,
             attached: Bytes::new(),
+            segments: None,
         }
     }
 }
@@ -55,7 +65,8 @@ impl Call {
         key: &SigningKey,
         order: Order,
     ) -> Result<Option<Entered>> {
-        let Order { operation, header, manifest, content, attached } = order;
+        let Order { operation, header, manifest, content, attached, segments } = order;
+        let (segments, spool) = segments.unzip();
         let opened = view.statement.claim();
         let (server, object, ticket) = (opened.server, opened.object, Ticket::generate());
         let (epoch, nonce, mutates) = (opened.epoch, ticket.nonce(), operation.mutates());
@@ -69,8 +80,8 @@ impl Call {
             self.save_notes().await?;
         }
         let request = key.sign(request);
-        let sent = Submit { request, ticket, header, manifest, content, tokens, segments: None };
-        match self.deliver(view, sent, &attached, bill).await {
+        let sent = Submit { request, ticket, header, manifest, content, tokens, segments };
+        match self.deliver(view, sent, &attached, bill, spool.as_deref()).await {
             // Only a signed answer settles a change. A server can say "no" and apply it anyway.
             Err(cause) if mutates => Err(Error::OutcomeUnknown(Box::new(cause))),
             result => result,
@@ -83,8 +94,20 @@ impl Call {
         mut sent: Submit,
         attached: &Bytes,
         bill: Bill,
+        spool: Option<&Spool>,
     ) -> Result<Option<Entered>> {
-        let (reply, body) = self.exchange_paying(None, &mut sent, attached, bill).await?;
+        let mut refills = 0..MAX_REFILLS;
+        let (reply, body) = loop {
+            match (self.exchange_paying(None, &mut sent, attached, bill).await, spool) {
+                // That settles nothing, so no other COMMIT may take this one's place.
+                (Err(Error::Rejected(Rejection::SegmentsMissing { names })), Some(spool))
+                    if refills.next().is_some() =>
+                {
+                    Box::pin(self.upload_again(spool, &names)).await?
+                }
+                (answer, _) => break answer?,
+            }
+        };
         match reply {
             SubmitReply::Refused(refusal) => {
                 self.accept_refusal(refusal, sent.request.claim())?;

@@ -19,6 +19,12 @@ pub struct Standing {
     pub members: Acl,
 }
 
+impl Standing {
+    pub fn is_private(&self) -> bool {
+        self.has_content && self.members.is_empty()
+    }
+}
+
 impl User {
     pub(crate) async fn standing(&self, name: &str) -> Result<Standing> {
         let mut call = Call::on_own(self, name).await?;

@@ -10,6 +10,7 @@ use ghostor_proto::wire::{
 };
 
 use super::Call;
+use super::view::View;
 use crate::User;
 use crate::error::{Error, Result};
 use crate::transport::Body;
@@ -102,9 +103,28 @@ impl CarriesTokens for Reserve {
 }
 
 impl Call {
-    async fn add_credit(&mut self, mut left: u64) -> Result<u64> {
+    async fn add_credit(&mut self, tokens: u64) -> Result<u64> {
         // Two at once would offer the same tokens.
         let _alone = self.user.home.lock_credit(self.object).await?;
+        self.reserve(tokens).await
+    }
+
+    /// Only the server knows how full a folder is, and other writers fill it too. So an operation
+    /// may come to pay more than the `uploaded` bytes are worth, but not much more.
+    pub(super) async fn pay_for_room(&mut self, tokens: u64, uploaded: u64) -> Result<()> {
+        let most = 2 * self.user.home.server().descriptor().tokens_for(uploaded) + 1;
+        if self.purse.paid.saturating_add(tokens) > most {
+            return Err(Error::Rejected(Rejection::NeedsCredit { tokens }));
+        }
+        self.reserve(tokens).await.map(drop)
+    }
+
+    pub(super) fn paid_bytes(&self, view: &View) -> u64 {
+        view.credit.0.saturating_mul(self.user.home.server().descriptor().token_bytes)
+    }
+
+    /// The caller holds the lock on the credit.
+    async fn reserve(&mut self, mut left: u64) -> Result<u64> {
         loop {
             let count = left.min(MAX_TOKENS_PER_CALL as u64);
             // What an earlier call left bound may be credited already, and then adds nothing.

@@ -1,6 +1,7 @@
 //! The first round trip: what the server says that the object is like.
 
 use ghostor_proto::crypto::{Signed, SigningKey};
+use ghostor_proto::segment::Usage;
 use ghostor_proto::wire::{Credit, Open};
 use ghostor_proto::{
     CheckedHeader, CheckedManifest, Epoch, HeaderError, Installed, ObjectKeys, Opened, Version,
@@ -19,6 +20,8 @@ pub struct View {
     /// The content's version, if there is content.
     pub version: Option<Version>,
     pub credit: Credit,
+    /// What its segments take, if it is a folder.
+    pub usage: Option<Usage>,
     /// `Ok(None)` if there is no header, or no slot for this user.
     keys: std::result::Result<Option<ObjectKeys>, HeaderError>,
 }
@@ -103,6 +106,7 @@ impl Call {
             manifest,
             version,
             credit: reply.credit,
+            usage: reply.segments,
             keys,
         };
         if let Some(how) = self.contradiction_in(&opened) {
@@ -110,7 +114,24 @@ impl Call {
             self.keep(&view);
         }
         self.known.open_epoch = self.known.open_epoch.max(opened.epoch);
-        Ok(view)
+        self.require_kind(&view).map(|()| view)
+    }
+
+    /// A link does not say whether it leads to a folder. An owner knows, and must not be kept from
+    /// revoking by whatever a writer has left.
+    fn require_kind(&mut self, view: &View) -> Result<()> {
+        let is_folder = view.manifest.as_ref().map(CheckedManifest::is_folders);
+        let (kind, command) = match (is_folder, self.mark()) {
+            _ if self.owner.is_some() => return Ok(()),
+            (Some(true), None) => ("a folder", "folder add"),
+            (Some(false), Some(_)) => ("an object, and no folder", "add"),
+            _ => return Ok(()),
+        };
+        self.keep(view);
+        let name = &self.name;
+        Err(Error::InvalidInput(format!(
+            "`{name}` is {kind}; give its link to `ghostor {command}`"
+        )))
     }
 
     fn contradiction_in(&self, opened: &Opened) -> Option<String> {

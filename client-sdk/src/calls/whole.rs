@@ -37,6 +37,21 @@ impl User {
             other => call.end(other.map(|_| None)).await,
         }
     }
+
+    /// Like [`Self::prepare_overwrite`], for the ACL alone.
+    pub(crate) async fn prepare_acl(
+        &self,
+        name: &str,
+        expected: Option<Mark>,
+        members: &Acl,
+    ) -> Result<Option<Overwrite>> {
+        let mut call = Call::on_own(self, name).await?;
+        match Box::pin(call.draft_acl(expected, members)).await {
+            Ok(Some(draft)) => call.save_notes().await.map(|()| Some(Overwrite { call, draft })),
+            Err(Error::NotFound(_)) => call.end(Ok(None)).await,
+            other => call.end(other.map(|_| None)).await,
+        }
+    }
 }
 
 pub struct Replacement<R> {
@@ -96,6 +111,7 @@ impl Call {
             true => Content::in_one_part(&mut source, &options).await?,
             false => Content::staged(self, &view, &mut source, &options).await?,
         };
+        let content = content.marked(self.mark());
         let sealed = Header::seal(self.owner()?, current, &members);
         let (signed, keys) = sealed.map_err(|problem| Error::InvalidInput(problem.to_string()))?;
         let header = signed.claim().summary();
@@ -108,6 +124,14 @@ impl Call {
         let leaves = Mark::of(header.id, order.manifest.as_ref().map(Format::digest));
         let order = Order { header: Some(signed), ..order };
         Ok(Some(Draft { view, order, content: Some(content), leaves }))
+    }
+
+    async fn draft_acl(&mut self, expected: Option<Mark>, members: &Acl) -> Result<Option<Draft>> {
+        let live = self.open_live().await?;
+        let (order, view) = (self.acl_order(&live, members)?, live.view);
+        let header = order.operation.new_header().filter(|_| mark_in(&view) == expected);
+        let leaves = header.map(|header| Mark::of(header.id, order.operation.new_manifest()));
+        Ok(leaves.map(|leaves| Draft { view, order, content: None, leaves }))
     }
 
     async fn overwrite(&mut self, draft: Draft) -> Result<Option<Version>> {

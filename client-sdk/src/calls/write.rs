@@ -9,8 +9,8 @@ use ghostor_proto::content::{ContentId, MAX_CONTENT_BYTES, padded_len};
 use ghostor_proto::crypto::{Secret, SigningKey};
 use ghostor_proto::wire::Transfer;
 use ghostor_proto::{
-    Acl, Entry, Format, Hash, Header, MAX_METADATA_BYTES, Manifest, ManifestSecrets, Metadata,
-    ObjectKeys, Operation, Outcome, Version, WriteTime,
+    Acl, Entry, FolderMark, Format, Hash, Header, MAX_METADATA_BYTES, Manifest, ManifestSecrets,
+    Metadata, ObjectKeys, Operation, Outcome, Version, WriteTime,
 };
 use tokio::io::AsyncRead;
 
@@ -121,6 +121,7 @@ pub struct Content {
     transfer: Transfer,
     attached: Bytes,
     record: Option<UploadRecord>,
+    folder: Option<FolderMark>,
 }
 
 impl Content {
@@ -150,7 +151,12 @@ impl Content {
             transfer: Transfer::Staged(staged.upload),
             attached: Bytes::new(),
             record: Some(staged.record),
+            folder: None,
         })
+    }
+
+    pub fn marked(self, folder: Option<FolderMark>) -> Self {
+        Self { folder, ..self }
     }
 
     /// Ends the upload, which the server has taken.
@@ -164,12 +170,13 @@ impl Content {
 
     fn attached(part: SealedPart, secrets: ManifestSecrets) -> Self {
         let (id, attached) = (part.id, part.ciphertext);
-        Self { id, secrets, transfer: Transfer::Attached, attached, record: None }
+        Self { id, secrets, transfer: Transfer::Attached, attached, record: None, folder: None }
     }
 
     /// `operation` gets the hash of the manifest, sealed under `keys`.
     pub fn order(&self, keys: &ObjectKeys, operation: impl FnOnce(Hash) -> Operation) -> Order {
-        let manifest = Manifest::seal(&keys.object, self.id, self.secrets.clone());
+        let mut manifest = Manifest::seal(&keys.object, self.id, self.secrets.clone());
+        manifest.folder = self.folder;
         let order = operation(manifest.digest()).into();
         let (content, attached) = (self.transfer.clone(), self.attached.clone());
         Order { manifest: Some(manifest), content, attached, ..order }
@@ -183,7 +190,7 @@ enum Plan {
 }
 
 impl Call {
-    async fn write(
+    pub(super) async fn write(
         &mut self,
         mut source: Source<'_>,
         options: &PutOptions,
@@ -197,6 +204,7 @@ impl Call {
             let (view, _) = self.plan(condition).await?;
             Content::staged(self, &view, &mut source, options).await?
         };
+        let content = content.marked(self.mark());
         let entry = loop {
             let answer = match self.plan(condition).await? {
                 (view, Plan::Create) => self.create(&view, &content).await?,

@@ -3,3 +3,10 @@
 
 -- What a migration needs to know of an owned name.
 CREATE TABLE IF NOT EXISTS lineage (name BLOB PRIMARY KEY, record BLOB NOT NULL) STRICT, WITHOUT ROWID;
+
+-- Like `catalog` and `lineage`, for folders. They are watched through `objects`, as all else is.
+CREATE TABLE IF NOT EXISTS folders (name BLOB PRIMARY KEY, object BLOB NOT NULL, owned INTEGER NOT NULL)
+    STRICT, WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS folders_by_object ON folders (object);
+CREATE TABLE IF NOT EXISTS folder_lineage (name BLOB PRIMARY KEY, record BLOB NOT NULL)
+    STRICT, WITHOUT ROWID;

@@ -6,6 +6,7 @@ use ghostor_io::{blocking, files};
 use ghostor_proto::{Format, ObjectId};
 use rusqlite::{Connection, params};
 
+use super::shelf::name_of;
 use super::sql::{epoch_at, int, name_at, object_at, rows, run, unix_time};
 use super::{Evidence, Home};
 use crate::error::Result;
@@ -54,7 +55,7 @@ pub struct Alarm {
     pub id: u64,
     /// The object, unless the alarm is about the server as a whole.
     pub object: Option<ObjectId>,
-    /// This home's name for the object.
+    /// This home's name for the object. A folder's has a slash after it.
     pub name: Option<String>,
     /// One of `proof`, `contradiction`, `history`, `ledger`, `overdue`, `journal` and `pruned`.
     pub cause: String,
@@ -90,9 +91,11 @@ impl Home {
 
     /// The alarms that are open or have a proof, with their proof files in place.
     pub async fn alarms(&self) -> Result<Vec<Alarm>> {
-        let sql = "SELECT id, object, (SELECT min(name) FROM catalog WHERE object = alarms.object),
-            cause, message, proof, raised_at, acknowledged, delivered
-            FROM alarms WHERE proof IS NOT NULL OR NOT acknowledged ORDER BY id";
+        let name = name_of("alarms.object");
+        let sql = format!(
+            "SELECT id, object, {name}, cause, message, proof, raised_at, acknowledged, delivered
+            FROM alarms WHERE proof IS NOT NULL OR NOT acknowledged ORDER BY id"
+        );
         let folder = self.folder().join("proofs");
         let proofs = folder.clone();
         let read = move |row: &rusqlite::Row| {
@@ -110,7 +113,7 @@ impl Home {
             };
             Ok((alarm, proof))
         };
-        let found = self.read(move |db| rows(db, sql, [], read)).await?;
+        let found = self.read(move |db| rows(db, &sql, [], read)).await?;
         blocking(move || {
             // The database is the proofs' home, so a crash or a tidy user cannot lose one.
             for (alarm, proof) in &found {

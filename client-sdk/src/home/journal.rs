@@ -5,6 +5,7 @@ use rusqlite::{Connection, params};
 
 use super::alarms::{self, Cause, NewAlarm};
 use super::lineage::{self, Lineage};
+use super::shelf::Shelf;
 use super::sql::{decoded_at, int, rows, run, unix_time};
 use super::{Evidence, Home, catalog, wallet, watch};
 use crate::Summary;
@@ -46,11 +47,13 @@ impl Home {
     /// All that a call needs to begin. It is on `owned`, unless `alias` names a shared object.
     pub(crate) async fn knowledge(
         &self,
+        shelf: Shelf,
         alias: Option<Name>,
         owned: ObjectId,
     ) -> Result<Knowledge> {
         self.read(move |db| {
-            let named = alias.map(|name| catalog::find(db, &name)).transpose()?.flatten();
+            let named =
+                alias.map(|name| catalog::find(db, shelf, name.as_str())).transpose()?.flatten();
             let shared = named.filter(|(_, is_owned)| !is_owned).map(|(object, _)| object);
             let mut marks = db.prepare_cached("SELECT open_epoch FROM marks")?;
             let last = watch::last_receipt(db, shared.unwrap_or(owned))?;
@@ -68,7 +71,7 @@ impl Home {
     pub(crate) async fn note(
         &self,
         object: ObjectId,
-        owned_name: Option<Name>,
+        owned_name: Option<(Shelf, Name)>,
         notes: Notes,
     ) -> Result<()> {
         if notes.evidence.is_empty()
@@ -83,11 +86,15 @@ impl Home {
                 if let (Evidence::Receipt(receipt), false) = (evidence, notes.is_doubted) {
                     watch::remember_if_latest(db, receipt)?;
                 }
-                if let (Some(name), Evidence::Receipt(_) | Evidence::Unanswered(_)) =
+                if let (Some((shelf, name)), Evidence::Receipt(_) | Evidence::Unanswered(_)) =
                     (&owned_name, evidence)
                 {
                     let row = params![name.as_str().as_bytes(), object.as_bytes()];
-                    run(db, "INSERT OR IGNORE INTO catalog VALUES (?, ?, TRUE)", row)?;
+                    run(
+                        db,
+                        &shelf.sql("INSERT OR IGNORE INTO {catalog} VALUES (?, ?, TRUE)"),
+                        row,
+                    )?;
                 }
             }
             if let Some((message, evidence)) = notes.contradiction {
@@ -98,10 +105,10 @@ impl Home {
                     Some(&evidence),
                 )?;
             }
-            if let (Some(name), false) = (&owned_name, notes.cut_off.is_empty()) {
+            if let (Some((shelf, name)), false) = (&owned_name, notes.cut_off.is_empty()) {
                 let cut_off =
                     |lineage: &mut Lineage| notes.cut_off.iter().for_each(|id| lineage.cut_off(id));
-                lineage::edit(db, name.as_str(), cut_off)?;
+                lineage::edit(db, *shelf, name.as_str(), cut_off)?;
             }
             if let (Some(seen), false) = (&notes.seen, notes.is_doubted) {
                 let sql = "UPDATE objects SET summary = ? WHERE object = ?";
@@ -110,6 +117,13 @@ impl Home {
             wallet::remove(db, &notes.spent_tokens)
         })
         .await
+    }
+
+    /// How many of an object's entries this home has made in an epoch that is not verified yet.
+    pub(crate) async fn entries_made(&self, object: ObjectId, epoch: Epoch) -> Result<u64> {
+        let sql = "SELECT count(*) FROM journal WHERE object = ? AND epoch = ?";
+        let place = (*object.as_bytes(), int(epoch.0));
+        self.read(move |db| db.prepare_cached(sql)?.query_row(place, |row| row.get(0))).await
     }
 
     pub async fn journal(&self, object: ObjectId) -> Result<Vec<JournalRow>> {

@@ -8,6 +8,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::{Entry, Format, Hash, HeaderId, ServerId, UserId, Version, WriteTime};
 use rusqlite::{Connection, params};
 
+use super::shelf::Shelf;
 use super::sql::{decoded_at, name_at, required, rows, run};
 use super::{Evidence, Home};
 use crate::error::Result;
@@ -76,6 +77,12 @@ impl Lineage {
         self.cut_off.contains(&fingerprint(member))
     }
 
+    /// Forgets that server's other states, except the one that it `may_stay_at`.
+    pub fn tie(&mut self, new: Tie, may_stay_at: Option<Mark>) {
+        self.ties.retain(|tie| tie.server != new.server || Some(tie.there) == may_stay_at);
+        self.ties.push(new);
+    }
+
     pub fn relation_to(&self, there: Option<Mark>) -> Option<Relation> {
         self.ties.iter().rfind(|tie| Some(tie.there) == there).map(|tie| tie.relation)
     }
@@ -86,7 +93,7 @@ fn fingerprint(member: &UserId) -> [u8; 32] {
 }
 
 /// What the home has seen of each name that the user has ever owned, listed or not.
-pub(crate) type Survey = BTreeMap<String, Sighting>;
+pub(crate) type Survey = BTreeMap<(Shelf, String), Sighting>;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Sighting {
@@ -96,18 +103,19 @@ pub(crate) struct Sighting {
 }
 
 impl Home {
-    pub(crate) async fn lineage(&self, name: &str) -> Result<Lineage> {
+    pub(crate) async fn lineage(&self, shelf: Shelf, name: &str) -> Result<Lineage> {
         let name = name.to_owned();
-        self.read(move |db| find(db, &name)).await
+        self.read(move |db| find(db, shelf, &name)).await
     }
 
     pub(crate) async fn edit_lineage(
         &self,
+        shelf: Shelf,
         name: &str,
         change: impl FnOnce(&mut Lineage) + Send + 'static,
     ) -> Result<()> {
         let name = name.to_owned();
-        self.write(move |db| edit(db, &name, change)).await
+        self.write(move |db| edit(db, shelf, &name, change)).await
     }
 
     pub(crate) async fn survey(&self) -> Result<Survey> {
@@ -117,27 +125,28 @@ impl Home {
 
 pub(super) fn edit(
     db: &Connection,
+    shelf: Shelf,
     name: &str,
     change: impl FnOnce(&mut Lineage),
 ) -> rusqlite::Result<()> {
-    let mut lineage = find(db, name)?;
+    let mut lineage = find(db, shelf, name)?;
     change(&mut lineage);
-    run(db, "REPLACE INTO lineage VALUES (?, ?)", params![name.as_bytes(), lineage.encode()])
-        .map(drop)
+    let sql = &shelf.sql("REPLACE INTO {lineage} VALUES (?, ?)");
+    run(db, sql, params![name.as_bytes(), lineage.encode()]).map(drop)
 }
 
-fn find(db: &Connection, name: &str) -> rusqlite::Result<Lineage> {
-    let sql = "SELECT record FROM lineage WHERE name = ?";
+fn find(db: &Connection, shelf: Shelf, name: &str) -> rusqlite::Result<Lineage> {
+    let sql = &shelf.sql("SELECT record FROM {lineage} WHERE name = ?");
     let found = rows(db, sql, [name.as_bytes()], |row| required(decoded_at(row, 0)))?;
     Ok(found.into_iter().next().unwrap_or_default())
 }
 
 pub(super) fn survey(db: &Connection) -> rusqlite::Result<Survey> {
     let sql = "SELECT known.name, last_receipt,
-            (SELECT max(id) FROM journal WHERE object = catalog.object AND unanswered IS NOT NULL)
-        FROM (SELECT name FROM catalog WHERE owned UNION SELECT name FROM lineage) AS known
-        LEFT JOIN catalog ON catalog.name = known.name AND owned
-        LEFT JOIN objects ON objects.object = catalog.object";
+            (SELECT max(id) FROM journal WHERE object = listed.object AND unanswered IS NOT NULL)
+        FROM (SELECT name FROM {catalog} WHERE owned UNION SELECT name FROM {lineage}) AS known
+        LEFT JOIN {catalog} AS listed ON listed.name = known.name AND owned
+        LEFT JOIN objects ON objects.object = listed.object";
     let read = |row: &rusqlite::Row| {
         let mark = match decoded_at(row, 1).ok().flatten() {
             Some(Evidence::Receipt(receipt)) => Some(Mark::after(receipt.claim())),
@@ -146,5 +155,10 @@ pub(super) fn survey(db: &Connection) -> rusqlite::Result<Survey> {
         let sighting = Sighting { mark, unanswered: row.get(2)? };
         Ok((required(name_at(row, 0))?, sighting))
     };
-    Ok(rows(db, sql, [], read)?.into_iter().collect())
+    let mut survey = Survey::new();
+    for shelf in Shelf::ALL {
+        let found = rows(db, &shelf.sql(sql), [], read)?;
+        survey.extend(found.into_iter().map(|(name, sighting)| ((shelf, name), sighting)));
+    }
+    Ok(survey)
 }

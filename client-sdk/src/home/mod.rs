@@ -10,6 +10,7 @@ mod network;
 mod orders;
 mod settings;
 mod setup;
+mod shelf;
 mod sql;
 mod succession;
 mod uploads;
@@ -32,6 +33,7 @@ pub(crate) use journal::{Knowledge, Notes};
 pub(crate) use lineage::{Lineage, Mark, Relation, Survey, Tie, Write};
 pub(crate) use settings::Settings;
 pub(crate) use setup::{create, restore};
+pub(crate) use shelf::Shelf;
 pub use sql::unix_time;
 pub(crate) use succession::{
     formers_without_lineage, hand_over, is_unused_since_leaving, mark_lineage_as_kept, survey_of,
@@ -108,6 +110,10 @@ impl Home {
 
     pub(crate) fn labelled_line(&self, label: Label) -> Line {
         self.0.network.line(Some(self.server().descriptor()), label)
+    }
+
+    pub(crate) fn release(&self, label: Label) {
+        self.0.network.dialer.release(label);
     }
 
     pub fn ledger(&self) -> Result<Arc<dyn Ledger>> {

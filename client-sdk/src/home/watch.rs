@@ -5,6 +5,7 @@ use ghostor_proto::crypto::Signed;
 use ghostor_proto::{Checkpoint, Epoch, Format, ObjectId, Receipt};
 use rusqlite::{Connection, params};
 
+use super::shelf::name_of;
 use super::sql::{decoded_at, epoch_at, int, name_at, object_at, required, rows, run};
 use super::{Evidence, Home};
 use crate::error::Result;
@@ -48,14 +49,16 @@ ghostor_proto::formats!(Pinned = "pinned-checkpoint");
 impl Home {
     pub async fn watchlist(&self) -> Result<Vec<Watched>> {
         // From both tables, so that evidence is not overlooked if its object's row is lost.
-        let sql =
-            "SELECT known.object, (SELECT min(name) FROM catalog WHERE object = known.object),
+        let name = name_of("known.object");
+        let sql = format!(
+            "SELECT known.object, {name},
                 watch_from, verified_through, stalled_since, count(id), min(epoch), max(epoch)
             FROM (SELECT object FROM objects WHERE watch_from IS NOT NULL
                 UNION SELECT object FROM journal WHERE NOT set_aside) AS known
             LEFT JOIN objects ON objects.object = known.object
             LEFT JOIN journal ON journal.object = known.object AND NOT set_aside
-            GROUP BY known.object ORDER BY 2";
+            GROUP BY known.object ORDER BY 2"
+        );
         let read = |row: &rusqlite::Row| {
             Ok(Watched {
                 object: required(object_at(row, 0))?,
@@ -67,7 +70,7 @@ impl Home {
                 statement_epochs: epoch_at(row, 6)?.zip(epoch_at(row, 7)?),
             })
         };
-        self.read(move |db| rows(db, sql, [], read)).await
+        self.read(move |db| rows(db, &sql, [], read)).await
     }
 
     pub async fn last_receipt(&self, object: ObjectId) -> Result<Option<Receipt>> {

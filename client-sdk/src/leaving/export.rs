@@ -10,18 +10,21 @@ use ghostor_io::{blocking, files};
 use ghostor_proto::Hash;
 
 use crate::error::{Error, Result};
-use crate::{GetOptions, User};
+use crate::home::Shelf;
+use crate::{GetOptions, Listing, User};
 
 const LONGEST_FILE_NAME: usize = 255;
 
-/// What became of one object.
+/// What became of one object or folder.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Exported {
     /// Its name.
     pub name: String,
-    /// Its file, or why there is none.
+    /// Its file or directory, or why that is missing or incomplete.
     pub file: Result<PathBuf>,
+    /// Whether it is a folder.
+    pub is_folder: bool,
 }
 
 impl User {
@@ -31,6 +34,9 @@ impl User {
     /// A `/` in a name makes a folder. What a path cannot hold is written with `%`, so that no two
     /// names share a file and none leads out of `folder`. A file that is there already is replaced,
     /// and a symbolic link is never followed.
+    ///
+    /// Each of the home's [folders](User::folders) becomes a directory of its name, with `%folder`
+    /// added if an object is in the way.
     pub async fn export(
         &self,
         folder: impl AsRef<Path>,
@@ -44,23 +50,32 @@ impl User {
         // All first, or an earlier export's file could be moved onto a new one.
         let (top, places) = (folder.to_owned(), Vec::from_iter(paths.clone()));
         blocking(move || places.iter().for_each(|inside| move_aside(top.clone(), inside))).await;
+        let tops: BTreeSet<OsString> =
+            paths.clone().filter_map(|path| Some(path.iter().next()?.to_owned())).collect();
         for (name, inside) in names.iter().zip(paths) {
-            doubts.remove(name);
+            doubts.remove(&(Shelf::Objects, name.clone()));
             let file = self.export_one(name, folder.to_owned(), inside).await;
-            report(Exported { name: name.clone(), file });
+            report(Exported { name: name.clone(), file, is_folder: false });
         }
-        doubts.into_iter().for_each(|(name, cause)| report(Exported { name, file: Err(cause) }));
+        for Listing { name, .. } in self.folders().list().await? {
+            doubts.remove(&(Shelf::Folders, name.clone()));
+            let file = self.export_folder(&name, directory_for(&name, folder, &tops)).await;
+            report(Exported { name, file, is_folder: true });
+        }
+        for ((shelf, name), cause) in doubts {
+            report(Exported { name, file: Err(cause), is_folder: shelf == Shelf::Folders });
+        }
         Ok(())
     }
 
     /// Brings the list up to date with the changes that got no answer. Returns those still in doubt.
-    async fn settle_lost_answers(&self) -> Result<BTreeMap<String, Error>> {
+    async fn settle_lost_answers(&self) -> Result<BTreeMap<(Shelf, String), Error>> {
         let mut doubts = BTreeMap::new();
-        for (name, sighting) in self.home.survey().await? {
+        for ((shelf, name), sighting) in self.home.survey().await? {
             if sighting.unanswered.is_some()
-                && let Err(cause) = self.standing(&name).await
+                && let Err(cause) = self.on(shelf).standing(&name).await
             {
-                doubts.insert(name, cause);
+                doubts.insert((shelf, name), cause);
             }
         }
         Ok(doubts)
@@ -70,6 +85,26 @@ impl User {
         let mut download = self.download(name, GetOptions::default()).await?;
         let path = blocking(move || make_way(folder, &inside)).await?;
         download.save(&path).await.map(|()| path)
+    }
+
+    async fn export_folder(&self, name: &str, path: PathBuf) -> Result<PathBuf> {
+        if path.symlink_metadata().is_ok_and(|there| !there.is_dir()) {
+            return Err(files::invalid(&path, "something else than a directory is there").into());
+        }
+        files::create_dir(&path)?;
+        let saved = self.folders().open(name)?.view().await?.save("", &path).await?;
+        saved.require_all().map(|_| path)
+    }
+}
+
+/// `tops` are the first steps of the objects' paths. No name is escaped to end in `%folder`.
+fn directory_for(name: &str, within: &Path, tops: &BTreeSet<OsString>) -> PathBuf {
+    let step = escaped(name);
+    let path = within.join(&step);
+    let is_taken = path.symlink_metadata().is_ok_and(|there| !there.is_dir());
+    match is_taken || tops.contains(OsStr::new(&step)) {
+        true => within.join(shortened(step + "%folder", name)),
+        false => path,
     }
 }
 
@@ -124,11 +159,16 @@ fn path_for(name: &str, all: &BTreeSet<String>) -> PathBuf {
 }
 
 fn escaped(step: &str) -> String {
-    let escape = |c: char| match c == '%' || c.is_ascii_control() || matches!(step, "." | "..") {
-        true => format!("%{:02X}", c as u8),
-        false => c.into(),
-    };
-    match step.chars().map(escape).collect::<String>() {
+    let escape =
+        |c: char| match "%/".contains(c) || c.is_ascii_control() || matches!(step, "." | "..") {
+            true => format!("%{:02X}", c as u8),
+            false => c.into(),
+        };
+    shortened(step.chars().map(escape).collect(), step)
+}
+
+fn shortened(escaped: String, step: &str) -> String {
+    match escaped {
         text if text.is_empty() => "%_".into(),
         text if text.len() < LONGEST_FILE_NAME => text,
         text => format!(

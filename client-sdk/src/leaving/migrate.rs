@@ -6,10 +6,10 @@ use ghostor_io::blocking;
 use ghostor_proto::Address;
 use ghostor_proto::text::Inert;
 
-use super::carry::{Carried, Carrier, is_too_large};
+use super::carry::{Carried, Carrier, does_not_fit};
 use super::migrated::{Migrated, Moved};
 use crate::error::{Error, Result};
-use crate::home::{self, Lineage, Relation, Survey, Tie};
+use crate::home::{self, Lineage, Relation, Shelf, Survey, Tie};
 use crate::{Options, User};
 
 /// How often it goes back for what other processes have changed through this home meanwhile.
@@ -25,21 +25,16 @@ impl User {
         mut report: impl FnMut(Moved),
     ) -> Result<PathBuf> {
         let report = |migrated| match migrated {
-            Migrated::Left { name, cause }
-                if is_too_large(&cause) || matches!(cause, Error::Contended) =>
-            {
-                Err(Error::InvalidInput(format!("`{}` cannot be moved: {cause}", Inert(&name))))
-            }
             Migrated::Moved(moved) => {
                 report(moved);
                 Ok(())
             }
-            Migrated::Deleted { .. } | Migrated::Left { .. } => Ok(()),
+            other => require_not_stuck(other),
         };
         Self::move_home(home.as_ref(), address, ledger, Options::default(), report).await
     }
 
-    /// Copies the objects that the user in `home` owns to the server at `address`, with their metadata
+    /// Copies the objects and folders that the user in `home` owns to the server at `address`, with their metadata
     /// and ACLs. Then `home` is pinned to that server, with the same id and phrase. If this breaks
     /// off, the same call goes on from there. `report` hears of each object, and again of one that
     /// another process changes meanwhile.
@@ -103,12 +98,15 @@ impl User {
         report: &mut impl FnMut(Migrated) -> Result<()>,
     ) -> Result<()> {
         let mut taken_in = Vec::new();
-        for (name, sighting) in self.home.survey().await? {
-            if carried.insert(name.clone(), sighting) != Some(sighting) {
-                let carrier = Carrier { old: self, new, name: &name };
+        for ((shelf, name), sighting) in self.home.survey().await? {
+            if carried.insert((shelf, name.clone()), sighting) != Some(sighting) {
+                let carrier = Carrier { old: &self.on(shelf), new: &new.on(shelf), name: &name };
                 let Carried { read, outcome } = Box::pin(carrier.carry()).await?;
-                outcome.map_or(Ok(()), &mut *report)?;
-                taken_in.push((name, read));
+                outcome.map_or(Ok(()), |outcome| match shelf {
+                    Shelf::Objects => report(outcome),
+                    Shelf::Folders => report(Migrated::Folder(Box::new(outcome))),
+                })?;
+                taken_in.push(((shelf, name), read));
             }
         }
         // What the home has learned from these very reads is no change.
@@ -128,20 +126,33 @@ impl User {
             let (server, is_as_left) =
                 (new.server().server, home::is_unused_since_leaving(&former));
             let (left, known) = (home::survey_of(&former)?, self.home.survey().await?);
-            for (name, sighting) in left {
+            for ((shelf, name), sighting) in left {
                 // Only then does its last receipt show what was copied.
-                let has_arrived = known.get(&name).is_some_and(|here| here.mark.is_some());
+                let has_arrived =
+                    known.get(&(shelf, name.clone())).is_some_and(|here| here.mark.is_some());
                 let there = sighting.mark.filter(|_| is_as_left && has_arrived);
-                let members = new.standing(&name).await?.members;
+                let members = new.on(shelf).standing(&name).await?.members;
                 let recall = move |lineage: &mut Lineage| {
                     let relation = Relation::Earlier;
                     lineage.ties.extend(there.map(|there| Tie { server, there, relation }));
                     members.keys().for_each(|member| lineage.cut_off(member));
                 };
-                self.home.edit_lineage(&name, recall).await?;
+                self.home.edit_lineage(shelf, &name, recall).await?;
             }
             home::mark_lineage_as_kept(&former)?;
         }
         Ok(())
+    }
+}
+
+fn require_not_stuck(migrated: Migrated) -> Result<()> {
+    match migrated {
+        Migrated::Left { name, cause }
+            if does_not_fit(&cause) || matches!(cause, Error::Contended) =>
+        {
+            Err(Error::InvalidInput(format!("`{}` cannot be moved: {cause}", Inert(&name))))
+        }
+        Migrated::Folder(folder) => require_not_stuck(*folder),
+        _ => Ok(()),
     }
 }

@@ -26,6 +26,8 @@ pub enum Migrated {
         /// Why.
         cause: Error,
     },
+    /// The same of a folder, which may have an object's name.
+    Folder(Box<Migrated>),
 }
 
 impl Migrated {
@@ -35,6 +37,7 @@ impl Migrated {
             Self::Moved(Moved { name, .. }) | Self::Deleted { name } | Self::Left { name, .. } => {
                 name
             }
+            Self::Folder(folder) => folder.name(),
         }
     }
 }
@@ -68,6 +71,8 @@ pub enum Difference {
     Access(UserId),
     /// This home had taken access from this member, and has now done so on the new server too.
     CutOff(UserId),
+    /// The old server had lost or spoiled a part of this folder, and that is missing from the copy too.
+    Damaged,
 }
 
 impl Difference {
@@ -86,6 +91,9 @@ impl fmt::Display for Difference {
             Self::Content => f.write_str("the content differs, and the new server's stands"),
             Self::DeletedOnOldServer => {
                 f.write_str("it is deleted on the old server, but stands on the new one")
+            }
+            Self::Damaged => {
+                f.write_str("the old server had damaged it; run `ghostor folder check`")
             }
             Self::Access(id) => {
                 write!(f, "the access of {id} differs, and the new server's stands")

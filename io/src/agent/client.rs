@@ -124,6 +124,11 @@ impl Dialer for ThroughAgent {
         shunning.extend(label.shared());
         self.own.shun_exit(to, label)
     }
+
+    /// The agent ends an idle label's circuit by itself, each at its own time.
+    fn release(&self, label: Label) {
+        self.own.release(label);
+    }
 }
 
 fn unwanted(reply: Reply) -> io::Error {

@@ -29,6 +29,9 @@ pub trait Dialer: Send + Sync {
     fn shun_exit(&self, _to: &Endpoint, _label: Label) -> bool {
         false
     }
+
+    /// `label` is not used again, so its circuit need not be kept.
+    fn release(&self, _label: Label) {}
 }
 
 /// Connections share a circuit, or an IPv6 source address, only if they have the same label.
@@ -89,5 +92,9 @@ impl Dialer for Route {
 
     fn shun_exit(&self, to: &Endpoint, label: Label) -> bool {
         self.direct.is_none() && to.loopback().is_none() && self.tor.shun_exit(to, label)
+    }
+
+    fn release(&self, label: Label) {
+        self.tor.release(label);
     }
 }

@@ -133,6 +133,11 @@ impl Dialer for EmbeddedTor {
         !to.is_onion()
     }
 
+    #[cfg(feature = "tor")]
+    fn release(&self, label: Label) {
+        self.0.shun(label.shared());
+    }
+
     #[cfg(not(feature = "tor"))]
     async fn dial(&self, _: &Endpoint, _: Label) -> Result<Box<dyn Duplex>, DialError> {
         let advice = "this program was built without the `tor` feature; set `socks` to use a proxy";

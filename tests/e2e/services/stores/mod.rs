@@ -6,6 +6,7 @@ mod conformance;
 mod database;
 mod failover;
 mod fleet;
+mod folders;
 mod moving;
 mod outages;
 mod setup;

@@ -1,18 +1,21 @@
 //! Brings one name to the new server. What is there is replaced only if this home knows it for an
 //! earlier state of its own object. Anything else stands, and what differs is named.
 
+mod folder;
+
 use ghostor_proto::wire::Describe;
 use ghostor_proto::{Access, Acl, Hash, Link, Metadata, ObjectId, Rejection, UserId};
 
 use super::migrated::{Difference, Migrated, Moved};
 use crate::calls::{Download, Replacement, Standing};
 use crate::error::{Error, Result};
-use crate::home::{Lineage, Mark, Relation, Tie, Write};
+use crate::home::{Lineage, Mark, Relation, Shelf, Tie, Write};
 use crate::{PutOptions, User};
 
 /// How often a name starts over because someone else changed it meanwhile.
 const MAX_ROUNDS: u32 = 16;
 
+/// Both users are on the name's shelf.
 pub struct Carrier<'a> {
     pub old: &'a User,
     pub new: &'a User,
@@ -47,6 +50,8 @@ struct Pair {
     here: Standing,
     there: Standing,
     has_same_content: bool,
+    /// The old server did not give all of a folder.
+    is_damaged: bool,
 }
 
 impl Pair {
@@ -75,7 +80,7 @@ impl Carrier<'_> {
                     }
                     cause
                 }
-                Err(Setback::Other(cause)) if is_too_large(&cause) => cause,
+                Err(Setback::Other(cause)) if does_not_fit(&cause) => cause,
                 Err(Setback::Source(cause) | Setback::Other(cause)) => return Err(cause),
             };
             return self.leave_behind(cause).await;
@@ -86,25 +91,36 @@ impl Carrier<'_> {
     async fn bring_over(&self) -> Step<Pair> {
         let here = self.old.standing(self.name).await.map_err(Setback::Source)?;
         let there = self.new.standing(self.name).await?;
-        let relation = self.old.home.lineage(self.name).await?.relation_to(there.mark);
+        let relation =
+            self.old.home.lineage(self.old.shelf, self.name).await?.relation_to(there.mark);
         let is_stale = self.is_stale().await?;
         if !here.has_content && is_stale {
             return Err(Setback::Source(Error::NotFound(self.name.into())));
         }
+        let is_folder = self.old.shelf == Shelf::Folders && here.has_content;
         let has_same_content = match relation {
             _ if !here.has_content && !there.has_content => true,
+            _ if is_folder && there.mark.is_none() => return self.copy_folder(there).await,
             _ if there.mark.is_none() => return self.overwrite(here, there, false).await,
             Some(Relation::Same(mark)) if here.mark == Some(mark) => true,
+            // A copy that broke off only ever moves forward, so even a liar's may go on.
+            Some(Relation::Earlier) if is_folder && is_stale && there.is_private() => {
+                return self.copy_folder(there).await;
+            }
             _ if is_stale => self.compare(&here, &there).await?,
+            Some(Relation::Same(_) | Relation::Earlier) if is_folder => {
+                return self.copy_folder(there).await;
+            }
             Some(Relation::Same(_) | Relation::Earlier) => {
                 return self.overwrite(here, there, false).await;
             }
-            Some(Relation::Differed(then)) if here.write.is_later_than(then) => {
+            // One file that is written here must not undo all that others did to a folder there.
+            Some(Relation::Differed(then)) if !is_folder && here.write.is_later_than(then) => {
                 return self.overwrite(here, there, true).await;
             }
             _ => self.compare(&here, &there).await?,
         };
-        Ok(Pair { here, there, has_same_content })
+        Ok(Pair { here, there, has_same_content, is_damaged: false })
     }
 
     /// If the two ACLs `had_differed`, the one there may hold a revocation that this one lacks.
@@ -145,7 +161,7 @@ impl Carrier<'_> {
             has_content: here.has_content,
             members,
         };
-        Ok(Pair { here, there, has_same_content: true })
+        Ok(Pair { here, there, has_same_content: true, is_damaged: false })
     }
 
     /// Whether both have the same content and metadata.
@@ -179,7 +195,8 @@ impl Carrier<'_> {
 
     /// Carries this home's revocations over, and hands the name's lineage to the new home.
     async fn conclude(&self, mut pair: Pair) -> Result<Option<Migrated>> {
-        let (is_stale, lineage) = (self.is_stale().await?, self.old.home.lineage(self.name).await?);
+        let (is_stale, lineage) =
+            (self.is_stale().await?, self.old.home.lineage(self.old.shelf, self.name).await?);
         let trusted = Some(&pair.here.members).filter(|_| !is_stale);
         let mut differences = self.cut_off(&mut pair.there, trusted, &lineage).await?;
         let is_alike = pair.is_alike() && differences.is_empty() && !is_stale;
@@ -188,7 +205,9 @@ impl Carrier<'_> {
         }
         self.bequeath(lineage, &pair, is_alike).await?;
 
-        let (name, Pair { here, there, has_same_content }) = (self.name.to_owned(), pair);
+        let (name, Pair { here, there, has_same_content, is_damaged }) =
+            (self.name.to_owned(), pair);
+        differences.extend(is_damaged.then_some(Difference::Damaged));
         if !there.has_content {
             return Ok(here.has_content.then_some(Migrated::Deleted { name }));
         }
@@ -202,12 +221,15 @@ impl Carrier<'_> {
 
     /// One object must not keep a user on a server. Any earlier copy of it stays.
     async fn leave_behind(&self, cause: Error) -> Result<Carried> {
-        let mut lineage = self.old.home.lineage(self.name).await?;
+        let mut lineage = self.old.home.lineage(self.old.shelf, self.name).await?;
         let mut there = self.new.standing(self.name).await?;
         self.cut_off(&mut there, None, &lineage).await?;
         // The new server lacks what the old one has, so it is ahead of no other server.
         lineage.ties.clear();
-        self.new.home.edit_lineage(self.name, |inherited| *inherited = lineage).await?;
+        self.new
+            .home
+            .edit_lineage(self.old.shelf, self.name, |inherited| *inherited = lineage)
+            .await?;
         Ok(Carried { read: None, outcome: Some(Migrated::Left { name: self.name.into(), cause }) })
     }
 
@@ -258,17 +280,16 @@ impl Carrier<'_> {
                 lineage.cut_off(member);
             }
         }
-        self.new.home.edit_lineage(self.name, |inherited| *inherited = lineage).await
+        self.new
+            .home
+            .edit_lineage(self.old.shelf, self.name, |inherited| *inherited = lineage)
+            .await
     }
 
-    /// Forgets the new server's other states, except the one that it `may_stay_at`.
     async fn tie(&self, there: Mark, relation: Relation, may_stay_at: Option<Mark>) -> Result<()> {
-        let server = self.new.server().server;
-        let edit = move |lineage: &mut Lineage| {
-            lineage.ties.retain(|tie| tie.server != server || Some(tie.there) == may_stay_at);
-            lineage.ties.push(Tie { server, there, relation });
-        };
-        self.old.home.edit_lineage(self.name, edit).await
+        let tie = Tie { server: self.new.server().server, there, relation };
+        let edit = move |lineage: &mut Lineage| lineage.tie(tie, may_stay_at);
+        self.old.home.edit_lineage(self.old.shelf, self.name, edit).await
     }
 
     async fn is_stale(&self) -> Result<bool> {
@@ -276,7 +297,7 @@ impl Carrier<'_> {
     }
 
     fn object_of(&self, user: &User) -> Result<ObjectId> {
-        Ok(user.keys.seed.owner_keys(user.server().server, &self.name.parse()?).object())
+        Ok(user.owner_keys(&self.name.parse()?).object())
     }
 }
 
@@ -330,13 +351,14 @@ fn is_about_the_object(error: &Error) -> bool {
             !matches!(rejection, Rejection::Busy | Rejection::StorageAway)
         }
         Error::NotFound(_) | Error::Unreadable(_) | Error::BadReply(_) | Error::Contended => true,
+        Error::Damaged { .. } => true,
         _ => false,
     }
 }
 
-pub fn is_too_large(error: &Error) -> bool {
+pub fn does_not_fit(error: &Error) -> bool {
     match error {
-        Error::OutcomeUnknown(cause) => is_too_large(cause),
-        other => matches!(other, Error::Rejected(Rejection::TooLarge { .. })),
+        Error::OutcomeUnknown(cause) => does_not_fit(cause),
+        other => matches!(other, Error::Rejected(Rejection::TooLarge { .. }) | Error::NoFolders),
     }
 }
