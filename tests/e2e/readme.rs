@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 use std::path::Path;
 
-use crate::support::process::{Ran, ghostor, wrapped};
+use crate::support::process::{Cluster, Ran, ghostor, wrapped};
 
 const SERVER: &str = "127.0.0.1:7400";
 const LEDGER: &str = "127.0.0.1:7401";
@@ -58,6 +58,19 @@ fn getting_started_runs_as_written_and_prints_what_it_says() {
     let folder = tempfile::tempdir().unwrap();
     let (printed, shown) = (paste(&blocks(page, "sh"), folder.path()), blocks(page, "text"));
     assert!(shown.contains("Everything is verified"));
+    assert_eq!(printed.lines().count(), shown.lines().count(), "{printed}");
+    for (printed, shown) in printed.lines().zip(shown.lines()) {
+        assert!(is_shown_as(printed, shown), "`{printed}` is shown as `{shown}`");
+    }
+}
+
+#[test]
+fn the_page_on_folders_runs_as_written_and_prints_what_it_says() {
+    let (page, cluster) = (include_str!("../../docs/folders.md"), Cluster::start());
+    let (_alice, bob) = (cluster.person("alice"), cluster.person("bob"));
+    std::fs::write(cluster.path("bob.id"), bob.ok(&["id"])).unwrap();
+    let script = format!("export GHOSTOR_HOME=alice\n{}", blocks(page, "sh"));
+    let (printed, shown) = (paste(&script, cluster.folder.path()), blocks(page, "text"));
     assert_eq!(printed.lines().count(), shown.lines().count(), "{printed}");
     for (printed, shown) in printed.lines().zip(shown.lines()) {
         assert!(is_shown_as(printed, shown), "`{printed}` is shown as `{shown}`");
