@@ -79,6 +79,12 @@ impl FolderPath {
     }
 }
 
+impl AsRef<[u8]> for FolderPath {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 /// Safe for a terminal: control characters, and bytes that are not UTF-8, are escaped.
 impl fmt::Display for FolderPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
