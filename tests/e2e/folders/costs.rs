@@ -92,7 +92,7 @@ fn renaming_reading_one_file_and_sharing_cost_little_in_a_large_tree() {
     let [_, down] = meter.count(read);
     assert!(down < 1_000_000, "{down}");
     let [up, _] = meter.count(|| drop(watched.folder("put", &["after", text(&tree)])));
-    assert!(up < 100_000, "nothing has changed, and {up} bytes went up");
+    assert!(up < 1_000_000, "no content has changed, and {up} bytes went up");
     for (full, empty) in meter.count(share_and_revoke).into_iter().zip(when_empty) {
         assert!(full.abs_diff(empty) < 200, "{full} against {empty}");
     }

@@ -49,9 +49,9 @@ fn a_lost_or_spoiled_segment_names_its_files_and_the_rest_reads() {
     let contents =
         [("lost", noise(300_000)), ("sound", noise(300_001)), ("spoiled", noise(300_002))];
     for (name, content) in &contents {
-        let before = files_under(&cluster.path("data/blobs"));
+        let before = files_under(&cluster.path("data/content"));
         alice.store(&format!("files/{name}"), content);
-        let new = files_under(&cluster.path("data/blobs"))
+        let new = files_under(&cluster.path("data/content"))
             .into_iter()
             .filter(|file| !before.contains(file));
         let segment = new.max_by_key(|file| file.metadata().unwrap().len()).unwrap();

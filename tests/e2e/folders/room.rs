@@ -43,7 +43,7 @@ fn a_full_folder_is_emptied_and_pruned_without_a_token() {
     let (cluster, alice) = with_tokens(1);
     alice.folder("create", &[]);
     alice.store("large", noise(3 << 20));
-    // Smaller and smaller, until not even the least change fits.
+    // Smaller and smaller files, and then directories, until not even the least change fits.
     let mut stored = Vec::new();
     for size in [400_000, 100_000, 20_000, 1] {
         loop {
@@ -57,6 +57,8 @@ fn a_full_folder_is_emptied_and_pruned_without_a_token() {
         }
     }
     assert_eq!(alice.folder_json("stat", &[])["files"], stored.len() + 1);
+    let directories = (0..100).map(|number| format!("filler/empty-{number}"));
+    stored.extend(directories.take_while(|path| alice.try_folder("mkdir", &[path]).code == 0));
 
     let removals = stored.iter().map(|path| &**path).chain(["large"]);
     let said: String =

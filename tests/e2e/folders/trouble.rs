@@ -17,6 +17,7 @@ use tokio::sync::{Notify, Semaphore};
 use super::F;
 use crate::assert_matches;
 use crate::support::backend::Reply;
+use crate::support::exposed::ExposedRecords;
 use crate::support::noise;
 use crate::support::rig::{Exchange, Rig};
 
@@ -148,6 +149,18 @@ async fn look_ups_that_wait_share_the_next_get_and_not_the_one_under_way() {
     assert_eq!(early.await.unwrap(), 0);
     assert!(late.into_iter().all(|stat| stat.unwrap().files == 1));
     assert!(gets.load(SeqCst) < 10, "{gets:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rollback_is_noticed_even_in_a_get_that_is_shared_with_one_who_knows_less() {
+    let (rig, _, folder) = start().await;
+    let (first, second) = (folder.change().await.unwrap(), folder.change().await.unwrap());
+    let before = rig.backend().records.snapshot();
+    folder.put("file", "to be rolled back").await.unwrap();
+    let knowing = folder.change().await.unwrap();
+    rig.restart_on(ExposedRecords::holding(before)).await;
+    let (.., noticed) = tokio::join!(first.commit(), second.commit(), knowing.commit());
+    assert_matches!(noticed, Err(Error::Contradiction(_)));
 }
 
 #[tokio::test(flavor = "multi_thread")]
