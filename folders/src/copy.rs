@@ -3,7 +3,9 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use ghostor_proto::segment::{BLOCK_BYTES, Blocks, MAX_LISTED_SEGMENTS, SegmentName};
+use ghostor_proto::segment::{
+    BLOCK_BYTES, Blocks, MAX_LISTED_SEGMENTS, MAX_RANGES_PER_READ, SegmentName,
+};
 
 use crate::commit::{Committer, Segments};
 use crate::error::{Error, Result};
@@ -25,7 +27,8 @@ pub enum Copied {
     Done { damaged_segments: u64 },
     /// The target has this root, or one that grew from it.
     UpToDate,
-    /// The target has changes of its own, and is left as it is.
+    /// The target has changes of its own, or is too damaged or too far behind to be brought up to
+    /// date. Its snapshots are left as they are.
     Diverged,
 }
 
@@ -50,18 +53,32 @@ async fn attempt(
     let (from, pages) = (Base::read(&**source).await?, Pages::new(source.clone()));
     let mut committer = Committer::new(target.clone(), Room::Paid);
     let mut onto = committer.read().await?;
-    if onto.descends_from(&committer.pages, from.as_ancestor()).await? {
+    let is_same = onto.bytes == from.bytes;
+    if !is_same
+        && onto.root.before_copy.is_none()
+        && onto.descends_from(&committer.pages, from.as_ancestor()).await?
+    {
         return Ok(Some(Copied::UpToDate));
     }
-    let origin = onto.root.before_copy.unwrap_or(onto.as_ancestor());
-    if onto.root.current.id.0 > 0 && !from.descends_from(&pages, origin).await? {
+    if !may_replace(&from, &pages, &onto).await? {
         return Ok(Some(Copied::Diverged));
     }
-
-    let (wanted, there) =
-        (table(&pages, &from.root).await?, table(&committer.pages, &onto.root).await?);
-    let missing: Vec<Packed> =
-        wanted.values().filter(|p| !there.contains_key(&p.name)).copied().collect();
+    let origin = onto.root.before_copy.unwrap_or(onto.as_ancestor());
+    let wanted = table(&pages, &from.root).await?;
+    let there = match table(&committer.pages, &onto.root).await {
+        Err(error) if error.is_unreadable() => return Ok(Some(Copied::Diverged)),
+        there => there?,
+    };
+    // One commit must drop the rest, with the tables that the copying itself writes.
+    if there.keys().filter(|name| !wanted.contains_key(name)).count() > MAX_LISTED_SEGMENTS / 2 {
+        return Ok(Some(Copied::Diverged));
+    }
+    let (listed, mut missing): (Vec<Packed>, Vec<Packed>) =
+        wanted.values().partition(|packed| there.contains_key(&packed.name));
+    missing.extend(absent(target, &listed).await?);
+    if is_same && missing.is_empty() {
+        return Ok(Some(Copied::UpToDate));
+    }
     let total_bytes = Some(missing.iter().map(|packed| u64::from(packed.size)).sum());
     let (mut bytes, mut damaged_segments) = (0, 0);
     for batch in missing.chunks(SEGMENTS_PER_COMMIT) {
@@ -89,19 +106,43 @@ async fn attempt(
         }
     }
     // What seemed lost may only have been pruned.
-    if damaged_segments > 0 && Base::read(&**source).await?.root.sweep != from.root.sweep {
+    if damaged_segments > 0 && Base::read(&**source).await?.version != from.version {
         return Ok(None);
     }
 
     let there = table(&committer.pages, &onto.root).await?.into_values();
     let unwanted: Vec<Packed> = there.filter(|packed| !wanted.contains_key(&packed.name)).collect();
     if unwanted.len() > MAX_LISTED_SEGMENTS {
-        return Err(Error::Invalid("the older copy differs too much; delete it first".into()));
+        return Ok(Some(Copied::Diverged));
     }
     let growth = -unwanted.iter().map(|packed| i64::from(packed.size)).sum::<i64>();
     let drop = unwanted.iter().map(|packed| packed.name).collect();
     let swap = Swap { expected: onto.version, root: from.bytes, add: Vec::new(), drop, growth };
     Ok(target.swap_root(swap).await?.map(|_| Copied::Done { damaged_segments }))
+}
+
+/// Whether a copy of `source` onto `target` has broken off, and may go on.
+pub async fn is_unfinished(source: &Arc<dyn Store>, target: &Arc<dyn Store>) -> Result<bool> {
+    let (from, onto) = (Base::read(&**source).await?, Base::read(&**target).await?);
+    Ok(onto.root.before_copy.is_some()
+        && may_replace(&from, &Pages::new(source.clone()), &onto).await?)
+}
+
+async fn may_replace(from: &Base, pages: &Pages, onto: &Base) -> Result<bool> {
+    let origin = onto.root.before_copy.unwrap_or(onto.as_ancestor());
+    Ok(onto.root.current.id.0 == 0 || from.descends_from(pages, origin).await?)
+}
+
+/// Those that an earlier copy lists, and could not get.
+async fn absent(target: &Arc<dyn Store>, listed: &[Packed]) -> Result<Vec<Packed>> {
+    let mut absent = Vec::new();
+    for batch in listed.chunks(MAX_RANGES_PER_READ) {
+        let first_block = |packed: &Packed| Blocks { segment: packed.name, first: 0, count: 1 };
+        let found = target.read_segments(&Vec::from_iter(batch.iter().map(first_block))).await?;
+        absent
+            .extend(batch.iter().zip(found).filter(|(_, found)| found.is_none()).map(|(p, _)| *p));
+    }
+    Ok(absent)
 }
 
 async fn table(pages: &Pages, root: &Root) -> Result<HashMap<SegmentName, Packed>> {

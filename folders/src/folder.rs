@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
-use crate::copy::{Copied, copy};
+use crate::copy::{Copied, copy, is_unfinished};
 use crate::error::Result;
 use crate::local::put_directory;
 use crate::pages::Pages;
@@ -124,6 +124,11 @@ impl Folder {
     /// earlier state of this folder. After a break, it goes on where it was.
     pub async fn copy_to(&self, target: &Folder, progress: Progress) -> Result<Copied> {
         copy(&self.store, &target.store, progress).await
+    }
+
+    /// Whether [`Folder::copy_to`] has broken off, here or on another device, and may go on.
+    pub async fn has_unfinished_copy_on(&self, target: &Folder) -> Result<bool> {
+        is_unfinished(&self.store, &target.store).await
     }
 
     async fn root(&self) -> Result<(Root, Pages)> {

@@ -53,6 +53,9 @@ pub enum FolderCommand {
         place: Place,
         /// The file or directory (`-` for standard input)
         file: PathBuf,
+        /// Upload even what the folder seems to have, to mend files that are damaged
+        #[arg(long)]
+        afresh: bool,
     },
     /// Make a directory, and its parents
     Mkdir(Place),

@@ -97,6 +97,20 @@ impl Call {
         })
     }
 
+    /// For a call that lasts: the home may since have seen a revocation, or got a proof.
+    async fn catch_up_with_home(&mut self) -> Result<()> {
+        let now = self.user.home.knowledge(self.user.shelf, None, self.object).await?;
+        if now.has_proof {
+            self.user.require_unproven().await?;
+        }
+        let seq = |known: &Knowledge| known.last.as_ref().map(|entry| entry.seq);
+        if seq(&now) > seq(&self.known) {
+            self.known.last = now.last;
+        }
+        self.known.open_epoch = self.known.open_epoch.max(now.open_epoch);
+        Ok(())
+    }
+
     /// Every call ends here, so that no evidence is dropped and no contradiction passes.
     async fn end<T>(&mut self, result: Result<T>) -> Result<T> {
         // After a failure they stay bound to the object, for the next try.

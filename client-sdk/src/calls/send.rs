@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use std::collections::HashSet;
+
 use bytes::Bytes;
 use ghostor_proto::crypto::{Signed, SigningKey};
 use ghostor_proto::segment::SegmentList;
@@ -103,6 +105,10 @@ impl Call {
                 (Err(Error::Rejected(Rejection::SegmentsMissing { names })), Some(spool))
                     if refills.next().is_some() =>
                 {
+                    // By our own list, so that the server cannot ask for one a thousand times.
+                    let missing: HashSet<_> = names.into_iter().collect();
+                    let added = sent.segments.iter().flat_map(|list| &list.add).copied();
+                    let names: Vec<_> = added.filter(|name| missing.contains(name)).collect();
                     Box::pin(self.upload_again(spool, &names)).await?
                 }
                 (answer, _) => break answer?,

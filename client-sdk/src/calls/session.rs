@@ -105,6 +105,7 @@ impl Session {
     async fn get(&self) -> Result<Root> {
         let mut call = self.turn().await;
         let get = async {
+            call.catch_up_with_home().await?;
             let mut pass = self.current(&mut call, Need::Read, None).await?;
             loop {
                 call.attempt().await?;
@@ -121,6 +122,7 @@ impl Session {
     async fn swap(&self, swap: Swap) -> Result<Option<RootVersion>> {
         let mut call = self.turn().await;
         let commit = async {
+            call.catch_up_with_home().await?;
             let mut pass = self.current(&mut call, Need::Write, None).await?;
             loop {
                 call.attempt().await?;
@@ -289,7 +291,9 @@ impl Session {
     fn failure(&self, error: Error) -> StoreError {
         self.has_failed.store(true, SeqCst);
         match error {
-            Error::NoTokens => StoreError::Full(error.into()),
+            Error::NoTokens | Error::Rejected(Rejection::NeedsCredit { .. }) => {
+                StoreError::Full(error.into())
+            }
             other => StoreError::Failed(other.into()),
         }
     }

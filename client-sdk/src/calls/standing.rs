@@ -1,6 +1,6 @@
 //! An owned object's ACL and last write, read at one moment.
 
-use ghostor_proto::{Acl, CheckedHeader, CheckedManifest, Entry, WriteTime};
+use ghostor_proto::{Acl, CheckedHeader, CheckedManifest, Entry, HeaderId, WriteTime};
 
 use super::Call;
 use super::view::Need;
@@ -13,6 +13,8 @@ use crate::home::{Mark, Write};
 pub struct Standing {
     /// `None` if it has never existed.
     pub mark: Option<Mark>,
+    /// Known only if it was read.
+    pub header: Option<HeaderId>,
     pub write: Write,
     pub has_content: bool,
     /// Empty without content, since a new object under the name starts with nobody.
@@ -65,6 +67,7 @@ impl Call {
         let mark = Some(Mark::after(entry));
         Ok(Standing {
             mark,
+            header: Some(entry.state.header.id),
             write: Write { version: entry.state.version, time },
             has_content,
             members,

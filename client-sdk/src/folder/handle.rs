@@ -24,11 +24,12 @@ pub struct Folder {
     user: User,
     name: Name,
     watcher: Watcher,
+    is_afresh: bool,
 }
 
 impl Folder {
     pub(super) fn new(user: User, name: Name) -> Self {
-        Self { user, name, watcher: None }
+        Self { user, name, watcher: None, is_afresh: false }
     }
 
     /// Its name in this home.
@@ -39,6 +40,12 @@ impl Folder {
     /// The same folder, whose transfers call `report` as they go.
     pub fn with_progress(&self, report: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { watcher: Some(Arc::new(report)), ..self.clone() }
+    }
+
+    /// The same folder, to which content is uploaded even if it seems to be there. Putting a good
+    /// copy of a damaged file mends it only this way.
+    pub fn uploading_afresh(&self) -> Self {
+        Self { is_afresh: true, ..self.clone() }
     }
 
     /// The newest snapshot: for streams, ranges, and reading many things as of one moment.
@@ -93,7 +100,7 @@ impl Folder {
     }
 
     /// Stores a local file, or adds what is in a local directory to the one at `path`, with times,
-    /// execute bits and symbolic links. It removes nothing. A large directory takes several
+    /// execute bits and symbolic links. It replaces only what has the same name. A large directory takes several
     /// snapshots, and if it breaks off, the same call goes on from the last.
     pub async fn put_local(
         &self,
@@ -183,7 +190,11 @@ impl Folder {
     }
 
     async fn begin(&self) -> Result<Operation> {
-        Operation::begin(&self.user, &self.name, self.watcher.clone()).await
+        let mut operation = Operation::begin(&self.user, &self.name, self.watcher.clone()).await?;
+        if self.is_afresh {
+            operation.tree = operation.tree.uploading_afresh();
+        }
+        Ok(operation)
     }
 }
 

@@ -51,7 +51,11 @@ pub async fn run(user: &User, command: FolderCommand, output: Output) -> Result<
         FolderCommand::Get { place, file, at: At { snapshot }, range } => {
             reading::get(find(place)?, file, snapshot, range, output).await?
         }
-        FolderCommand::Put { place, file } => changing::put(find(place)?, &file, output).await?,
+        FolderCommand::Put { place, file, afresh } => {
+            let (folder, path) = find(place)?;
+            let folder = if afresh { folder.uploading_afresh() } else { folder };
+            changing::put((folder, path), &file, output).await?
+        }
         FolderCommand::Mkdir(place) => changing::make_directory(find(place)?, output).await?,
         FolderCommand::Rm { place, recursive } => {
             changing::remove(find(place)?, recursive, output).await?

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use ghostor_folders::{Copied, Folder, Progress};
-use ghostor_proto::Acl;
+use ghostor_proto::{Acl, Entry};
 
-use super::{Carrier, Pair, Setback, Step, broken_stream};
+use super::{Carrier, Pair, Setback, Step, broken_stream, is_about_the_object};
 use crate::PutOptions;
 use crate::calls::{Overwrite, Replacement, Session, Standing, Witness, require_folders};
 use crate::error::Error;
@@ -20,8 +20,13 @@ impl Carrier<'_> {
     /// What is `there` is nothing, or an earlier state of the folder.
     pub(super) async fn copy_folder(&self, there: Standing) -> Step<Pair> {
         self.make_private(&there).await?;
-        let (copied, read) = self.copy_tree().await?;
+        // The tree is read last, or a member who keeps writing would leave it behind every time.
         let mut here = self.old.standing(self.name).await.map_err(Setback::Source)?;
+        let (copied, read) = self.copy_tree().await?;
+        // Under one header, the ACL is that of the tree's moment.
+        if here.header != Some(read.state.header.id) {
+            return Err(Setback::Overtaken);
+        }
         let mut there = self.new.standing(self.name).await?;
         if self.old.home.lineage(Shelf::Folders, self.name).await?.relation_to(there.mark).is_none()
         {
@@ -32,7 +37,7 @@ impl Carrier<'_> {
             Copied::Diverged if is_stale => {
                 return Ok(Pair { here, there, has_same_content: false, is_damaged: false });
             }
-            // The folder has been made anew since, so the copy is too.
+            // The folder has been made anew since, or the copy is past mending.
             Copied::Diverged => {
                 let nothing = None::<Replacement<&[u8]>>;
                 let deletion = self.new.prepare_overwrite(self.name, there.mark, nothing).await?;
@@ -44,9 +49,7 @@ impl Carrier<'_> {
         if !here.has_content {
             return Err(Setback::Overtaken);
         }
-        // The ACL may be later than the tree, which shows nobody too much. The mark is the tree's, so
-        // that a later change is not taken for copied.
-        here.mark = read;
+        here.mark = Some(Mark::after(&read));
         if !is_stale && !here.members.is_empty() {
             let sharing = self.new.prepare_acl(self.name, there.mark, &here.members).await?;
             there.mark = Some(self.change(sharing, there.mark).await?);
@@ -72,13 +75,27 @@ impl Carrier<'_> {
         self.change(prepared, there.mark).await.map(drop)
     }
 
-    /// Returns the state on the old server that was read.
-    async fn copy_tree(&self) -> Step<(Copied, Option<Mark>)> {
+    /// A copy that another device began is nobody's work, and must not stand in the folder's place.
+    pub(super) async fn take_up_unfinished(&self, there: &Standing) -> Step<bool> {
+        let from = Folder::new(Arc::new(Session::on_own(self.old, self.name, None).await?));
+        let to = Folder::new(Arc::new(Session::on_own(self.new, self.name, None).await?));
+        let is_unfinished = match from.has_unfinished_copy_on(&to).await.map_err(Error::from) {
+            Err(error) if is_about_the_object(&error) => false,
+            answer => answer?,
+        };
+        if let (true, Some(mark)) = (is_unfinished, there.mark) {
+            self.tie(mark, Relation::Earlier, None).await?;
+        }
+        Ok(is_unfinished)
+    }
+
+    /// Returns the entry that read the tree on the old server.
+    async fn copy_tree(&self) -> Step<(Copied, Entry)> {
         let source = Arc::new(Session::on_own(self.old, self.name, None).await?);
         let target = Arc::new(Session::on_own(self.new, self.name, Some(self.witness())).await?);
         let (from, to) = (Folder::new(source.clone()), Folder::new(target.clone()));
         match from.copy_to(&to, Progress::default()).await.map_err(Error::from) {
-            Ok(copied) => Ok((copied, source.last_entry().as_ref().map(Mark::after))),
+            Ok(copied) => Ok((copied, source.last_entry().ok_or(Setback::Overtaken)?)),
             Err(Error::Contended | Error::NotFound(_)) => Err(Setback::Overtaken),
             Err(error) if target.has_failed() => Err(Setback::Other(error)),
             Err(error) => Err(broken_stream(error)),

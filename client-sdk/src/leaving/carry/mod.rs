@@ -56,7 +56,7 @@ struct Pair {
 
 impl Pair {
     fn is_alike(&self) -> bool {
-        self.has_same_content && self.here.members == self.there.members
+        self.has_same_content && !self.is_damaged && self.here.members == self.there.members
     }
 }
 
@@ -114,6 +114,9 @@ impl Carrier<'_> {
             Some(Relation::Same(_) | Relation::Earlier) => {
                 return self.overwrite(here, there, false).await;
             }
+            _ if is_folder && there.is_private() && self.take_up_unfinished(&there).await? => {
+                return self.copy_folder(there).await;
+            }
             // One file that is written here must not undo all that others did to a folder there.
             Some(Relation::Differed(then)) if !is_folder && here.write.is_later_than(then) => {
                 return self.overwrite(here, there, true).await;
@@ -157,6 +160,7 @@ impl Carrier<'_> {
         let version = overwrite.send().await?.ok_or(Setback::Overtaken)?;
         let there = Standing {
             mark: Some(mark),
+            header: None,
             write: Write { version, ..here.write },
             has_content: here.has_content,
             members,

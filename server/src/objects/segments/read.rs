@@ -19,6 +19,7 @@ use crate::records::rows::{Content, FolderId};
 use crate::records::{Transaction, keys};
 
 const RANGES_AT_ONCE: usize = 8;
+const BLOCKS_WITHOUT_ROOM: u32 = 4;
 const WAIT_FOR_ROOM: Duration = Duration::from_secs(2);
 
 impl Objects {
@@ -35,7 +36,7 @@ impl Objects {
         let folder = self.admit_reader(&call).await?;
         let bytes = ranges.iter().map(Blocks::byte_len).sum::<u64>() as usize;
         let Some(held) = budget.wait_for(bytes, WAIT_FOR_ROOM).await else {
-            return self.read_block_by_block(folder, ranges).await;
+            return self.read_in_small_steps(folder, ranges).await;
         };
         let reads = stream::iter(ranges).map(|range| self.blocks(folder, range));
         let found: Vec<_> = reads.buffered(RANGES_AT_ONCE).try_collect().await?;
@@ -58,7 +59,7 @@ impl Objects {
     }
 
     /// Needs no room, so those who hold it and read slowly cannot shut others out.
-    async fn read_block_by_block(
+    async fn read_in_small_steps(
         self: Arc<Self>,
         folder: FolderId,
         ranges: Vec<Blocks>,
@@ -72,9 +73,11 @@ impl Objects {
             found.extend(is_there.then_some(range));
         }
         let blocks = found.into_iter().flat_map(|range| {
-            (range.first..range.first + range.count).map(move |first| Blocks {
+            let end = range.first + range.count;
+            let firsts = (range.first..end).step_by(BLOCKS_WITHOUT_ROOM as usize);
+            firsts.map(move |first| Blocks {
                 first,
-                count: 1,
+                count: BLOCKS_WITHOUT_ROOM.min(end - first),
                 ..range
             })
         });
