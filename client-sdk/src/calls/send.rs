@@ -1,8 +1,7 @@
 //! Sends one signed request, and checks and journals the answer.
 
-use std::sync::Arc;
-
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ghostor_proto::crypto::{Signed, SigningKey};

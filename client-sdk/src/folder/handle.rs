@@ -100,8 +100,8 @@ impl Folder {
     }
 
     /// Stores a local file, or adds what is in a local directory to the one at `path`, with times,
-    /// execute bits and symbolic links. It replaces only what has the same name. A large directory takes several
-    /// snapshots, and if it breaks off, the same call goes on from the last.
+    /// execute bits and symbolic links. It replaces only what has the same name. A large directory
+    /// takes several snapshots, and if it breaks off, the same call goes on from the last.
     pub async fn put_local(
         &self,
         path: impl AsRef<[u8]>,

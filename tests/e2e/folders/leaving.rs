@@ -1,5 +1,7 @@
 //! Folders in `export`, `backup` and `migrate`.
 
+use std::sync::{Arc, Weak};
+
 use serde_json::{Value, json};
 
 use super::F;
@@ -79,6 +81,38 @@ fn a_migration_that_broke_off_goes_on_and_brings_snapshots_and_members() {
     assert!(bob.try_folder("get", &["large"]).stdout == noise(6 << 20));
     new.close_epoch();
     alice.ok(&["verify"]);
+}
+
+#[test]
+fn a_member_who_keeps_writing_does_not_hold_a_migration_up() {
+    fn write_at_each_upload(meddler: Weak<Meddler>, bob: Person, count: usize) {
+        meddler.upgrade().unwrap().at("put-segment", 0, move || {
+            bob.store("count", count.to_string());
+            write_at_each_upload(meddler, bob, count + 1);
+        });
+    }
+    let (old, new) = (Cluster::start(), Cluster::start());
+    let ((alice, bob), meddler) = (shared(&old), Arc::new(Meddler::before(&new.address)));
+    write_at_each_upload(Arc::downgrade(&meddler), bob, 0);
+    alice.ok(&["migrate", &meddler.address.to_string()]);
+    assert_eq!((alice.folder("get", &["a/note"]), members(&alice)), ("first".into(), 1));
+    old.home("bob").folder("get", &["count"]);
+}
+
+#[test]
+fn a_copy_that_one_device_left_unfinished_is_finished_by_another() {
+    let (old, new) = (Cluster::start(), Cluster::start());
+    let ((alice, _), meddler) = (shared(&old), Meddler::before(&new.address));
+    let laptop = old.device("laptop", &alice, &old.address);
+    laptop.folder("ls", &[]);
+    let migration = &mut laptop.command(&["migrate", &meddler.address.to_string()]);
+    // A CREATE, a GET and a PREPARE come before the COMMIT that adds the segments.
+    meddler.kill_before_answer(migration, 3);
+    let observer = new.device("observer", &alice, &new.address);
+    assert!(observer.folder("ls", &[]).is_empty() && observer.stored_bytes() > 0);
+
+    assert_eq!(migrate(&alice, &new)["moved"][0]["differences"], json!([]));
+    assert_eq!((alice.folder("get", &["a/note"]), members(&alice)), ("first".into(), 1));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A server that rolls a folder back, forks it, or loses and spoils its segments.
 
+use super::F;
 use crate::copied_folders::proven;
 use crate::support::process::{Cluster, start_server, text};
 use crate::support::{files_under, noise};
@@ -80,4 +81,8 @@ fn a_lost_or_spoiled_segment_names_its_files_and_the_rest_reads() {
     assert!(std::fs::read(copy.join("sound")).unwrap() == contents[1].1);
     alice.folder("rm", &["files/lost"]);
     alice.store("files/more", "the folder still takes changes");
+
+    alice.pipe(&["folder", "put", F, "files/spoiled", "-", "--afresh"], &contents[2].1).exits(0);
+    assert!(alice.try_folder("get", &["files/spoiled"]).exits(0).stdout == contents[2].1);
+    alice.folder("check", &[]);
 }

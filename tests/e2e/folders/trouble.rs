@@ -64,6 +64,24 @@ async fn a_segment_that_has_expired_goes_up_again_and_then_the_same_commit() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_server_cannot_have_one_segment_sent_a_thousand_times() {
+    let (rig, _, folder) = start().await;
+    let (uploads, commits) = (Arc::new(AtomicUsize::new(0)), AtomicUsize::new(0));
+    let counted = uploads.clone();
+    rig.intercept(move |exchange| {
+        counted.fetch_add(exchange.call::<PutSegment>().iter().count(), SeqCst);
+        let list = exchange.call::<Submit>().and_then(|submit| submit.segments);
+        let missing = list.filter(|_| commits.fetch_add(1, SeqCst) == 0).map(|list| list.add[0]);
+        async move {
+            let Some(name) = missing else { return exchange.forward().await };
+            Reply::rejecting(Rejection::SegmentsMissing { names: vec![name; 1000] })
+        }
+    });
+    folder.put("file", "small").await.unwrap();
+    assert!((3..10).contains(&uploads.load(SeqCst)), "{uploads:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn with_every_other_reply_cut_nothing_happens_twice() {
     let (rig, alice, folder) = start().await;
     let answered = Arc::<Mutex<std::collections::HashMap<String, usize>>>::default();
@@ -164,6 +182,19 @@ async fn a_rollback_is_noticed_even_in_a_get_that_is_shared_with_one_who_knows_l
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_long_change_does_not_commit_past_a_revocation_that_is_rolled_back() {
+    let (rig, _, folder) = start().await;
+    let bob = rig.user(1).await;
+    folder.share(&bob.id(), Access::Read).await.unwrap();
+    let mut change = folder.change().await.unwrap();
+    change.put("file", "not for Bob").await.unwrap();
+    let before = rig.backend().records.snapshot();
+    folder.revoke(&bob.id()).await.unwrap();
+    rig.restart_on(ExposedRecords::holding(before)).await;
+    assert_matches!(change.commit().await, Err(Error::Contradiction(_)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_home_that_has_used_its_share_of_an_epoch_waits_for_the_next() {
     let (rig, _, folder) = start().await;
     let epoch = folder.stat().await.unwrap().stamp().epoch;
@@ -214,10 +245,7 @@ async fn a_server_that_calls_a_folder_fuller_than_it_is_cannot_empty_the_wallet(
     });
     let options = rig.options(0).await.patience(Duration::ZERO);
     let folder = User::open_with(rig.home(0), options).await.unwrap().folders().open(F).unwrap();
-    assert_matches!(
-        folder.put("file", "small").await,
-        Err(Error::Rejected(Rejection::NeedsCredit { .. }))
-    );
+    assert_matches!(folder.put("file", "small").await, Err(Error::FolderFull));
     assert!(before - alice.token_balance().await.unwrap() <= 3);
 }
 
