@@ -29,10 +29,6 @@ use serde_json::{Value, json};
 use goals::Goal;
 use plan::Plan;
 
-/// As in `ghostor`, since the baseline runs in this program.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 #[derive(Parser)]
 #[command(bin_name = "bench/run")]
 struct Args {
