@@ -25,6 +25,8 @@ impl Retries {
             | Kind::TorProtocolViolation
             | Kind::LocalNetworkError
             | Kind::TransientFailure => true,
+            // Arti picks its vanguards a moment after it says that it has started.
+            Kind::BootstrapRequired => true,
             Kind::ExitPolicyRejected if !is_onion => true,
             // From an onion service these are its own word.
             Kind::RemoteConnectionRefused
@@ -56,6 +58,7 @@ mod tests {
             (0..100).take_while(|_| retries.allow_after(failure, is_onion)).count()
         };
         assert_eq!(retries(Kind::RemoteNetworkTimeout, true), 100);
+        assert_eq!(retries(Kind::BootstrapRequired, true), 100);
         assert_eq!(retries(Kind::ExitPolicyRejected, false), 100);
         assert_eq!(retries(Kind::RemoteHostResolutionFailed, false), 3);
         assert_eq!(retries(Kind::RemoteConnectionRefused, true), 0);
