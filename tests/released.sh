@@ -62,9 +62,9 @@ for host in "$old" "$new"; do
   "$new" --home alice get chart | cmp - server.toml
   if [ "$host" = "$old" ]; then
     echo "== a released server has no folders, and nothing is spent on one"
-    "$new" --home alice tokens --json >wallet
+    "$new" --home alice tokens balance --json >wallet
     expect 1 "no folders" "$new" --home alice folder create files
-    "$new" --home alice tokens --json | cmp - wallet
+    "$new" --home alice tokens balance --json | cmp - wallet
   fi
   "$host" server close-epoch --data server >/dev/null
   for verifier in "$old" "$new"; do
