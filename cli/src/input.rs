@@ -2,10 +2,10 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use ghostor_io::{blocking, files};
 use ghostor_proto::{ParseError, text};
 use zeroize::Zeroizing;
@@ -26,6 +26,15 @@ pub async fn read_text(path: &Path) -> Result<Zeroizing<String>> {
         true => Ok(text::decode(&blocking(|| files::read_limited(std::io::stdin())).await?)?),
         false => Ok(files::read_text(path)?),
     }
+}
+
+/// The file that content is read into, or `None` for standard output.
+pub fn destination(file: Option<PathBuf>, is_json: bool) -> Result<Option<PathBuf>> {
+    let file = file.filter(|file| !is_standard_stream(file));
+    if file.is_none() && is_json {
+        bail!("with --json, name a FILE for the content, since standard output takes the JSON");
+    }
+    Ok(file)
 }
 
 pub fn is_standard_stream(path: &Path) -> bool {

@@ -3,12 +3,12 @@
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use ghostor_sdk::{Epoch, GetOptions, ObjectInfo, PutOptions, User, Version};
 use serde_json::{Value, json};
 
 use crate::args::Put;
-use crate::input::is_standard_stream;
+use crate::input::{destination, is_standard_stream};
 use crate::output::{Output, access_word, transfer_bar};
 
 pub async fn put(user: &User, args: Put, output: Output) -> Result<()> {
@@ -50,10 +50,7 @@ pub async fn get(
     range: Option<RangeInclusive<u64>>,
     output: Output,
 ) -> Result<()> {
-    let file = file.filter(|file| !is_standard_stream(file));
-    if file.is_none() && output.json {
-        bail!("with --json, name a FILE for the content, since standard output takes the JSON");
-    }
+    let file = destination(file, output.json)?;
     let options =
         range.map_or_else(GetOptions::default, |range| GetOptions::default().range(range));
     // A bar would be drawn over content that goes to the same terminal.

@@ -4,12 +4,12 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::ops::{Bound, RangeInclusive};
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use ghostor_sdk::folder::{Entry, Folder, FolderPath, Kind, SnapshotId, View};
 use serde_json::{Value, json};
 
 use super::showing::{Spot, date, put_bytes, require_all, summarize, watched, with_path};
-use crate::input::is_standard_stream;
+use crate::input::destination;
 use crate::output::{Output, inert_json, tell};
 
 /// Prints as it reads, since a folder may have millions of entries.
@@ -57,10 +57,7 @@ pub async fn get(
     range: Option<RangeInclusive<u64>>,
     output: Output,
 ) -> Result<()> {
-    let file = file.filter(|file| !is_standard_stream(file));
-    if file.is_none() && output.json {
-        bail!("with --json, name a FILE for the content, since standard output takes the JSON");
-    }
+    let file = destination(file, output.json)?;
     let (folder, bar) = watched(folder);
     // A bar would be drawn over content that goes to the same terminal.
     if file.is_none() && io::stdout().is_terminal() {
