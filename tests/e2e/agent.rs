@@ -276,8 +276,7 @@ fn the_status_is_asked_again_of_an_agent_that_hangs_up() {
     drop(FakeAgent::start(&alice, &cluster));
     let leaving = UnixListener::bind(alice.home.join("run/agent.sock")).unwrap();
     std::thread::spawn(move || {
-        let client = leaving.accept().unwrap();
-        drop((leaving, client));
+        leaving.incoming().take(3).for_each(drop);
     });
     assert_eq!(status(&alice), json!({ "running": false }));
 }

@@ -16,19 +16,25 @@ use crate::{DialError, Dialer, Duplex, EmbeddedTor, Label, TorStanding, socket};
 /// So that not every call waits for an agent that hangs.
 const SILENCE_STANDS_FOR: Duration = Duration::from_secs(60);
 const MAX_SHUNNING: usize = 1024;
+const MOST_HANG_UPS: u32 = 8;
+const PAUSE_AFTER_HANG_UP: Duration = Duration::from_millis(50);
 
 type Dialed = Result<Box<dyn Duplex>, DialError>;
 
 /// How the Tor of the home's agent stands, or `None` if no agent runs.
 pub async fn standing(home: &Path) -> io::Result<Option<TorStanding>> {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-    match ask_standing(home).await {
-        // It hangs up on everyone as it stops, or takes up new settings.
-        Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
-            ask_standing(home).await
+    for _ in 0..MOST_HANG_UPS {
+        match ask_standing(home).await {
+            // It hangs up on everyone as it stops, or takes up new settings. Its socket may take
+            // callers for a moment longer.
+            Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
+                tokio::time::sleep(PAUSE_AFTER_HANG_UP).await
+            }
+            answered => return answered,
         }
-        answered => answered,
     }
+    ask_standing(home).await
 }
 
 async fn ask_standing(home: &Path) -> io::Result<Option<TorStanding>> {
