@@ -16,8 +16,10 @@ mod relay;
 mod scale;
 mod stage;
 mod streams;
+mod sync;
 mod tahoe;
 mod tor;
+mod trees;
 
 use std::path::PathBuf;
 
@@ -65,6 +67,8 @@ enum Part {
     Folders,
     /// Folders with very many files, and with a sparse one
     Trees,
+    /// From one device to another, against Syncthing, and a synced tree at rest
+    Sync,
     /// Headers of small and large ACLs
     Headers,
     /// Verifying a long history
@@ -100,6 +104,7 @@ async fn main() -> Result<()> {
             Part::Streams => streams::run(&plan, &mut report).await?,
             Part::Folders => folders::beside_restic(&plan, &mut report).await?,
             Part::Trees => folders::large_trees(&plan, &mut report).await?,
+            Part::Sync => sync::run(&plan, &mut report).await?,
             Part::Headers => headers::run(&plan, &mut report)?,
             Part::History => history::run(&plan, &mut report).await?,
             Part::Scale => scale::run(&plan, &mut report).await?,

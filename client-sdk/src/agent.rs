@@ -11,9 +11,9 @@ use ghostor_io::socket::Socket;
 use ghostor_io::{EmbeddedTor, Route, TorStanding, blocking, files};
 use ghostor_proto::{Endpoint, Hash};
 
-use crate::Options;
 use crate::error::{Error, Result};
 use crate::home::{Home, Settings, read_pinned};
+use crate::{Options, User, catalog};
 
 const READ_SETTINGS_EVERY: Duration = Duration::from_secs(1);
 const SETTLING: Duration = Duration::from_millis(250);
@@ -22,7 +22,8 @@ const SETTLING: Duration = Duration::from_millis(250);
 ///
 /// While it runs, every [`User`](crate::User) and verifier of that home under this account, in any
 /// process, connects through it. Without it they start a Tor of their own. It follows changes to
-/// the home's settings, and reports through `tracing`.
+/// the home's settings, [syncs the catalog](crate::User::sync_catalog) at a random time each day, and
+/// reports through `tracing`.
 ///
 /// ```no_run
 /// # async fn example() -> Result<(), ghostor_sdk::Error> {
@@ -81,6 +82,13 @@ impl Agent {
 
     /// Serves until the future is dropped. It fails only if its socket is taken away.
     pub async fn run(self) -> Result<Infallible> {
+        tokio::select! {
+            failed = self.serve() => failed,
+            never = catalog::keep_synced(|| User::open(&self.home)) => match never {},
+        }
+    }
+
+    async fn serve(&self) -> Result<Infallible> {
         let mut plan = Plan::read(&self.home).await;
         loop {
             plan = tokio::select! {

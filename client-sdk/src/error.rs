@@ -90,6 +90,10 @@ pub enum Error {
         cause: String,
     },
 
+    /// A sync will not go on until a person has looked at it.
+    #[error(transparent)]
+    SyncStopped(ghostor_sync::Stop),
+
     /// No answer came.
     #[error("cannot reach the server at {endpoint}: {}", Inert(.cause))]
     Unreachable {
@@ -181,6 +185,20 @@ impl Error {
 impl From<ParseError> for Error {
     fn from(error: ParseError) -> Self {
         Self::InvalidInput(error.to_string())
+    }
+}
+
+impl From<ghostor_sync::Error> for Error {
+    fn from(error: ghostor_sync::Error) -> Self {
+        match error {
+            ghostor_sync::Error::Stopped(stop) => Self::SyncStopped(stop),
+            // The next round uploads it again.
+            ghostor_sync::Error::Folder(ghostor_folders::Error::PrunedMeanwhile(_)) => {
+                Self::Contended
+            }
+            ghostor_sync::Error::Folder(error) => error.into(),
+            ghostor_sync::Error::Io(error) => error.into(),
+        }
     }
 }
 

@@ -33,6 +33,8 @@
 
 mod agent;
 mod calls;
+mod catalog;
+mod daily;
 mod error;
 pub mod folder;
 #[expect(missing_docs, reason = "public only through `internal`")]
@@ -48,6 +50,7 @@ mod user;
 
 pub use agent::{Agent, AgentStatus};
 pub use calls::Download;
+pub use catalog::CatalogSynced;
 pub use error::Error;
 pub use ghostor_io::Ipv6Prefix;
 pub use ghostor_proto::payment::{Membership, PaymentProblem, Voucher};
@@ -62,9 +65,11 @@ pub use paying::{PaymentRequest, Prices, UnfinishedOrder};
 pub use results::{Listing, Object, ObjectInfo, Stamp, Stamped, Summary, Verdict, Written};
 pub use user::User;
 
-/// What the verifier needs of a home. Not a stable interface.
+/// What the verifier and the gateway need. Not a stable interface.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::catalog::sync_without_paying as sync_catalog_without_paying;
+    pub use crate::daily::at_random_times;
     pub use crate::home::{
         Alarm, Cause, Evidence, Home, JournalRow, LedgerMark, NewAlarm, Settlement, Watched,
         unix_time,

@@ -39,7 +39,8 @@ impl User {
         Self::init_with(home, address, InitOptions::default()).await
     }
 
-    /// Like [`User::init`], to recover a user or to choose a proxy or a ledger.
+    /// Like [`User::init`], to recover a user or to choose a proxy or a ledger. A recovered user has
+    /// the names in the [catalog](User::sync_catalog).
     pub async fn init_with(
         home: impl AsRef<Path>,
         address: &Address,
@@ -49,7 +50,11 @@ impl User {
             Some(phrase) => Seed::from_phrase(phrase)?,
             None => Seed::generate(),
         };
-        Self::of(home::create(home.as_ref(), address, seed, &options).await?).await
+        let user = Self::of(home::create(home.as_ref(), address, seed, &options).await?).await?;
+        if options.phrase.is_some() {
+            user.recover_names().await;
+        }
+        Ok(user)
     }
 
     /// Opens the user in the folder `home`. Nothing is sent.
@@ -137,8 +142,8 @@ impl User {
         self.home.forget_shared(self.shelf, name.parse()?).await
     }
 
-    /// The names in this home that start with `prefix`, in byte order. The server keeps no list of
-    /// a user's objects, so a recovered home learns each owned name when it is first used.
+    /// The names in this home that start with `prefix`, in byte order. Another device's names come
+    /// with [`User::sync_catalog`], or when each is first used.
     pub async fn list(&self, prefix: &str) -> Result<Vec<Listing>> {
         self.list_page(prefix, "", usize::MAX).await
     }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use crate::error::{Error, Result};
 use crate::pages::{Packing, Pages};
 use crate::pieces::{Cargo, Packed, Packer};
-use crate::root::{Base, Root, Row, Turn, WriterId};
+use crate::root::{Ancestor, Base, Root, Row, Turn, WriterId};
 use crate::store::{Room, Store, StoreError, Swap};
 
 const MAX_CONFLICTS: u32 = 256;
@@ -27,6 +27,8 @@ pub struct Committer {
     store: Arc<dyn Store>,
     /// Of the first root that was read.
     secret: Option<Secret>,
+    /// If set, the last root that was used. Every later one must have grown from it.
+    last_used: Option<Ancestor>,
     /// Loose segments of attempts that failed. The next swap drops them.
     waste: Vec<SegmentName>,
     conflicts: u32,
@@ -54,6 +56,7 @@ impl Committer {
             packer: Packer::new(store.clone(), room),
             store,
             secret: None,
+            last_used: None,
             waste: Vec::new(),
             conflicts: 0,
             attempt_began: Instant::now(),
@@ -61,11 +64,23 @@ impl Committer {
         }
     }
 
+    /// Has it work only on roots that grew from `base`, whose pages these are.
+    pub fn follow(&mut self, base: &Base, pages: Pages) {
+        (self.secret, self.last_used) = (Some(base.root.secret.clone()), Some(base.as_ancestor()));
+        self.pages = pages;
+    }
+
     pub async fn read(&mut self) -> Result<Base> {
         let base = Base::read(&*self.store).await?;
         // A folder that was made anew may have other members.
         if *self.secret.get_or_insert_with(|| base.root.secret.clone()) != base.root.secret {
             return Err(Error::Replaced);
+        }
+        if let Some(last) = self.last_used {
+            if !base.descends_from(&self.pages, last).await? {
+                return Err(Error::Forked);
+            }
+            self.last_used = Some(base.as_ancestor());
         }
         Ok(base)
     }
@@ -125,7 +140,7 @@ impl Committer {
 
     /// Frees, if it can, the room that a failed operation has taken. Otherwise that expires.
     pub async fn clean_up_after(&mut self, error: &Error, has_upload: bool) {
-        if self.is_in_doubt || matches!(error, Error::Store(_) | Error::Replaced) {
+        if self.is_in_doubt || matches!(error, Error::Store(_) | Error::Replaced | Error::Forked) {
             return;
         }
         self.clean_up(has_upload).await;
@@ -194,6 +209,8 @@ impl Committer {
         self.is_in_doubt = matches!(answer, Err(StoreError::Failed(_)));
         let Some(version) = answer? else { return Ok(None) };
         self.waste.drain(..wasted);
-        Ok(Some(Base { version, root, bytes }))
+        let swapped = Base { version, root, bytes };
+        self.last_used = self.last_used.map(|_| swapped.as_ancestor());
+        Ok(Some(swapped))
     }
 }

@@ -42,6 +42,8 @@ pub enum Error {
     Contended,
     #[error("the folder was deleted and made anew while this change was under way")]
     Replaced,
+    #[error("the folder's root did not grow from the one that was last used")]
+    Forked,
     #[error("the folder was pruned while `{0}` was uploaded; put it again")]
     PrunedMeanwhile(FolderPath),
     #[error("an earlier step of this change failed; begin a new one")]
@@ -76,7 +78,7 @@ fn describe(path: &Option<FolderPath>) -> String {
 
 impl Error {
     /// Says what could not be read, unless that is known already.
-    pub(crate) fn at(self, path: &FolderPath) -> Self {
+    pub fn at(self, path: &FolderPath) -> Self {
         match self {
             Self::Unreadable { path: None, problem } => {
                 Self::Unreadable { path: Some(path.clone()), problem }

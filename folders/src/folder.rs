@@ -17,6 +17,7 @@ use crate::reading::View;
 use crate::root::{Base, Retention, Root, Snapshot, SnapshotId};
 use crate::store::Store;
 use crate::time::Timestamp;
+use crate::tip::Tip;
 use crate::tree::Node;
 use crate::writing::Change;
 
@@ -70,6 +71,11 @@ impl Folder {
         let (root, pages) = self.root().await?;
         let snapshot = root.snapshot(&pages, at.unwrap_or(root.current.id)).await?;
         Ok(View { pages, snapshot })
+    }
+
+    pub async fn tip(&self) -> Result<Tip> {
+        let base = Arc::new(Base::read(&*self.store).await?);
+        Ok(Tip { base, pages: Pages::new(self.store.clone()) })
     }
 
     pub fn change(&self) -> Change {

@@ -10,10 +10,14 @@ mod folder;
 mod copy;
 #[doc(hidden)]
 pub mod fuzzing;
-mod local;
+pub mod local;
+#[doc(hidden)]
+pub mod memory;
 pub mod merge;
 
 mod writing;
+
+mod tip;
 
 mod pruning;
 mod reading;
@@ -37,14 +41,20 @@ mod time;
 #[cfg(test)]
 mod tests;
 
+pub use chunker::Chunker;
 pub use copy::Copied;
 pub use error::{Error, Problem};
 pub use folder::{Folder, SnapshotInfo, Stat};
+pub use pages::Cursor;
 pub use path::FolderPath;
+pub use pieces::Reference;
 pub use progress::{Done, Outcome, Progress};
 pub use pruning::{PruneOptions, Pruned};
 pub use reading::{Entry, Kind, Listing, Reader, View};
 pub use root::{MAX_ROOT_BYTES, Retention, SnapshotId};
 pub use store::{Cause, Room, RootVersion, Store, StoreError, StoredRoot, Swap};
+pub use task::{Task, width};
 pub use time::Timestamp;
-pub use writing::{Change, Condition, FileOptions};
+pub use tip::{Bookmark, Repeats, Tip};
+pub use tree::{Body, Child, Content, Node};
+pub use writing::{Change, Condition, Draft, Edit, FileOptions, Saved, Spot};

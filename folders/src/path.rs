@@ -68,6 +68,11 @@ impl FolderPath {
         }
     }
 
+    /// This path, and each above it up to the top.
+    pub fn and_above(&self) -> impl Iterator<Item = Self> + use<> {
+        std::iter::successors(Some(self.clone()), |path| Some(path.split()?.0))
+    }
+
     /// The way from `base` to here, if this is `base` or lies under it.
     pub fn below(&self, base: &Self) -> Option<Self> {
         match self.0.strip_prefix(&base.0[..])? {

@@ -23,7 +23,7 @@ impl Progress {
         Self(Some(Arc::new(report)))
     }
 
-    pub(crate) fn report(&self, done: Done) {
+    pub fn report(&self, done: Done) {
         if let Some(report) = &self.0 {
             report(done);
         }

@@ -68,16 +68,21 @@ impl Seed {
 
     /// The keys of the object that this user owns, or would own, under `name` on `server`.
     pub fn owner_keys(&self, server: ServerId, name: &Name) -> OwnerKeys {
-        self.keys_under(["owner-key", "acl-key"], server, name)
+        self.keys_under(["owner-key", "acl-key"], server, name.as_str())
     }
 
     /// Likewise for a folder, so that a folder and an object may have the same name.
     pub fn folder_keys(&self, server: ServerId, name: &Name) -> OwnerKeys {
-        self.keys_under(["folder-owner-key", "folder-acl-key"], server, name)
+        self.keys_under(["folder-owner-key", "folder-acl-key"], server, name.as_str())
     }
 
-    fn keys_under(&self, [signing, acl]: [&str; 2], server: ServerId, name: &Name) -> OwnerKeys {
-        let context = [&server.as_bytes()[..], name.as_str().as_bytes()];
+    /// Likewise for the folder that holds this user's catalog. No name leads to it.
+    pub fn catalog_keys(&self, server: ServerId) -> OwnerKeys {
+        self.keys_under(["catalog-owner-key", "catalog-acl-key"], server, "")
+    }
+
+    fn keys_under(&self, [signing, acl]: [&str; 2], server: ServerId, name: &str) -> OwnerKeys {
+        let context = [&server.as_bytes()[..], name.as_bytes()];
         OwnerKeys {
             server,
             owner: self.user_id(),

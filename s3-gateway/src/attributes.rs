@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use ghostor_sdk::{Metadata, ObjectId, Version};
+use ghostor_sdk::Metadata;
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
 use s3s::crypto::{Checksum, Md5};
@@ -26,6 +26,28 @@ const KEPT_HEADERS: [&str; 6] = [
 /// The last second of the year 9999. A writer chooses the time, and a later one would not convert.
 const LATEST_SECOND: u64 = 253_402_300_799;
 
+/// What S3 says of an object.
+#[derive(Clone)]
+pub struct Info {
+    pub size: u64,
+    pub metadata: Metadata,
+    pub etag: ETag,
+    pub modified: Timestamp,
+}
+
+impl Info {
+    /// Content that was written some other way gets an ETag from its `identity`, with a dash so that
+    /// no client takes that for an MD5.
+    pub fn new(size: u64, metadata: Metadata, identity: &str, written: Option<SystemTime>) -> Self {
+        let is_plain =
+            |tag: &&String| tag.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
+        let made_up = || format!("{}-1", hex::encode(Md5::checksum(identity.as_bytes())));
+        let etag =
+            ETag::Strong(metadata.get(ETAG).filter(is_plain).cloned().unwrap_or_else(made_up));
+        Self { size, metadata, etag, modified: in_whole_seconds(written).into() }
+    }
+}
+
 pub fn key_for(header: &str) -> String {
     format!("{PREFIX}{header}")
 }
@@ -40,11 +62,11 @@ pub fn of_request(headers: &HeaderMap, user: Option<dto::Metadata>) -> Metadata 
     user.into_iter().flatten().chain(kept.filter(|(_, value)| !value.is_empty())).collect()
 }
 
-/// What a copy takes along.
-pub fn without_content_facts(mut metadata: Metadata) -> Metadata {
+/// What a copy takes along, and what is said of the content itself.
+pub fn apart_from_content_facts(metadata: &Metadata) -> (Metadata, Metadata) {
     let checksum = key_for("x-amz-checksum-");
-    metadata.retain(|key, _| key != ETAG && key != MODIFIED && !key.starts_with(&checksum));
-    metadata
+    let pairs = metadata.clone().into_iter();
+    pairs.partition(|(key, _)| key != ETAG && key != MODIFIED && !key.starts_with(&checksum))
 }
 
 pub fn sums(metadata: &Metadata) -> Sums {
@@ -79,15 +101,6 @@ pub fn of_user(metadata: &Metadata) -> (Option<dto::Metadata>, Option<i32>) {
     (Some(carried), (missing > 0).then_some(missing))
 }
 
-/// An object that was written some other way gets one that changes with it, and that has a dash so
-/// that no client takes it for an MD5.
-pub fn etag(object: ObjectId, version: Version, metadata: &Metadata) -> ETag {
-    let is_plain = |tag: &&String| tag.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
-    let made_up =
-        || format!("{}-1", hex::encode(Md5::checksum(format!("{object}/{version}").as_bytes())));
-    ETag::Strong(metadata.get(ETAG).filter(is_plain).cloned().unwrap_or_else(made_up))
-}
-
 /// `None` unless the object was uploaded in parts.
 pub fn part_count(metadata: &Metadata) -> Option<i32> {
     metadata.get(ETAG)?.split_once('-')?.1.parse().ok()
@@ -99,8 +112,8 @@ pub fn written_at(metadata: &Metadata, recorded: Option<SystemTime>) -> Option<S
 }
 
 /// S3 has no way to say that the time is unknown, so that is 1970.
-pub fn modified(metadata: &Metadata, recorded: Option<SystemTime>) -> Timestamp {
-    written_at(metadata, recorded).unwrap_or(UNIX_EPOCH).into()
+pub fn in_whole_seconds(time: Option<SystemTime>) -> SystemTime {
+    time.and_then(|time| time_in(&in_seconds(time))).unwrap_or(UNIX_EPOCH)
 }
 
 pub fn time_in(seconds: &str) -> Option<SystemTime> {

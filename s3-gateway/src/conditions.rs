@@ -1,12 +1,14 @@
 //! What a read asks of an object before it wants the content.
 
-use ghostor_sdk::ObjectInfo;
+use std::ops::Range;
+
 use hyper::header::{CACHE_CONTROL, ETAG, EXPIRES, HeaderValue, LAST_MODIFIED};
 use hyper::{HeaderMap, StatusCode};
-use s3s::dto::{ETag, ETagCondition, Timestamp};
+use s3s::dto::{self, ETagCondition, Timestamp};
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 
-use crate::{attributes, defaults};
+use crate::attributes::{self, Info};
+use crate::defaults;
 
 #[derive(Default)]
 pub struct Conditions {
@@ -18,6 +20,10 @@ pub struct Conditions {
 }
 
 impl Conditions {
+    pub fn matching(etag: ETagCondition) -> Self {
+        Self { matching: Some(etag), ..Self::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.matching.as_ref().or(self.not_matching.as_ref()).is_none()
             && self.modified_since.as_ref().or(self.unmodified_since.as_ref()).is_none()
@@ -25,17 +31,17 @@ impl Conditions {
     }
 
     /// In the order of RFC 9110, where a condition on the ETag stands in for one on the time.
-    pub fn require(&self, info: &ObjectInfo) -> S3Result<()> {
-        let (etag, modified) = (etag_of(info), modified_of(info));
+    pub fn require(&self, info: &Info) -> S3Result<()> {
+        let Info { etag, modified, .. } = info;
         let names =
-            |condition: &ETagCondition| condition.as_etag().is_none_or(|tag| tag.weak_cmp(&etag));
+            |condition: &ETagCondition| condition.as_etag().is_none_or(|tag| tag.weak_cmp(etag));
         let is_as_expected = match &self.matching {
             Some(condition) => names(condition),
-            None => self.unmodified_since.as_ref().is_none_or(|time| modified <= *time),
+            None => self.unmodified_since.as_ref().is_none_or(|time| modified <= time),
         };
         let is_known = match &self.not_matching {
             Some(condition) => names(condition),
-            None => self.modified_since.as_ref().is_some_and(|time| modified <= *time),
+            None => self.modified_since.as_ref().is_some_and(|time| modified <= time),
         };
         match (is_as_expected, is_known) {
             (false, _) => Err(s3_error!(PreconditionFailed)),
@@ -72,20 +78,16 @@ macro_rules! source_conditions_in {
 }
 pub(crate) use {conditions_in, source_conditions_in};
 
-pub fn etag_of(info: &ObjectInfo) -> ETag {
-    attributes::etag(info.object_id, info.version, &info.metadata)
-}
-
-pub fn modified_of(info: &ObjectInfo) -> Timestamp {
-    attributes::modified(&info.metadata, info.modified)
+pub fn resolve(range: dto::Range, size: u64) -> S3Result<Range<u64>> {
+    range.check(size).ok().filter(|bytes| !bytes.is_empty()).ok_or_else(|| s3_error!(InvalidRange))
 }
 
 /// With the headers that a cache brings its copy up to date by.
-fn not_modified(info: &ObjectInfo) -> S3Error {
+fn not_modified(info: &Info) -> S3Error {
     let (stored, date) =
-        (attributes::headers(&info.metadata), attributes::http_date(&modified_of(info)));
+        (attributes::headers(&info.metadata), attributes::http_date(&info.modified));
     let headers = [
-        (ETAG, etag_of(info).to_http_header().ok()),
+        (ETAG, info.etag.to_http_header().ok()),
         (LAST_MODIFIED, date.and_then(|date| HeaderValue::try_from(date).ok())),
         (CACHE_CONTROL, stored.get(CACHE_CONTROL).cloned()),
         (EXPIRES, stored.get(EXPIRES).cloned()),
@@ -97,7 +99,7 @@ fn not_modified(info: &ObjectInfo) -> S3Error {
 }
 
 /// An object that was not uploaded in parts is its own first part.
-fn require_part(number: i32, info: &ObjectInfo) -> S3Result<()> {
+fn require_part(number: i32, info: &Info) -> S3Result<()> {
     let count = attributes::part_count(&info.metadata).unwrap_or(1);
     if !(1..=count).contains(&number) {
         let code = S3ErrorCode::Custom("InvalidPartNumber".into());

@@ -18,6 +18,8 @@ pub fn from_sdk(error: Error) -> S3Error {
         | Error::ReadOnly(_)
         | Error::NotOwner(_)
         | Error::NoTokens
+        | Error::FolderFull
+        | Error::NoFolders
         | Error::Contradiction(_)
         | Error::ServerMisbehaved { .. } => S3ErrorCode::AccessDenied,
         Error::Contended | Error::Rejected(Rejection::Busy) | Error::Payment(_) => {

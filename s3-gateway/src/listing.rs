@@ -1,68 +1,57 @@
-//! Listings, from the home's catalog.
+//! Listings, in S3's three forms.
 
-use ghostor_sdk::{Error, Listing, Summary};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::{
-    CommonPrefix, EncodingType, ListObjectVersionsInput, ListObjectVersionsOutput,
-    ListObjectsInput, ListObjectsOutput, ListObjectsV2Input, ListObjectsV2Output, Object,
-    ObjectStorageClass, ObjectVersion, ObjectVersionStorageClass,
+    Bucket, CommonPrefix, EncodingType, ListBucketsInput, ListBucketsOutput,
+    ListObjectVersionsInput, ListObjectVersionsOutput, ListObjectsInput, ListObjectsOutput,
+    ListObjectsV2Input, ListObjectsV2Output, Object, ObjectStorageClass, ObjectVersion,
+    ObjectVersionStorageClass,
 };
+use s3s::path::check_bucket_name;
 use s3s::{S3Result, s3_error};
 
-use crate::errors::from_sdk;
+use crate::page::{MAX_KEYS, Query};
 use crate::{Store, attributes, defaults};
 
-const MAX_KEYS: i32 = 1000;
-const NAMES_PER_READ: usize = 256;
+const MAX_BUCKETS_PER_PAGE: i32 = 10_000;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
-pub struct Query<'a> {
-    pub prefix: &'a str,
-    pub delimiter: Option<&'a str>,
-    /// Neither this key or common prefix, nor any before it.
-    pub after: &'a str,
-    pub most: usize,
-}
-
-#[derive(Default)]
-pub struct Page {
-    pub keys: Vec<(String, Listing)>,
-    pub prefixes: Vec<String>,
-    /// Where to go on, if there is more.
-    pub next: Option<String>,
-}
-
 impl Store {
-    /// Goes through the names under `root`, with that left off.
-    pub(crate) async fn walk(&self, root: &str, query: &Query<'_>) -> S3Result<Page> {
-        let (mut page, mut last) = (Page::default(), query.after.to_owned());
-        let (within, mut cursor) = (format!("{root}{}", query.prefix), format!("{root}{last}"));
-        loop {
-            let names =
-                self.user.list_page(&within, &cursor, NAMES_PER_READ).await.map_err(from_sdk)?;
-            if names.is_empty() || query.most == 0 {
-                return Ok(page);
-            }
-            for listing in names {
-                let key = listing.name.strip_prefix(root).unwrap_or_default().to_owned();
-                let common = query.common_prefix(&key);
-                // Past nearly all that share it. Any that are left are passed over below.
-                let past =
-                    common.map_or(String::new(), |common| format!("{root}{common}{}", char::MAX));
-                cursor = past.max(listing.name.clone());
-                if common.unwrap_or(&key) <= last.as_str() {
-                    continue;
-                }
-                if page.keys.len() + page.prefixes.len() == query.most {
-                    return Ok(Page { next: Some(last), ..page });
-                }
-                last = common.unwrap_or(&key).to_owned();
-                match common {
-                    Some(common) => page.prefixes.push(common.into()),
-                    None => page.keys.push((key, listing)),
-                }
-            }
+    pub(crate) async fn list_buckets(
+        &self,
+        input: ListBucketsInput,
+    ) -> S3Result<ListBucketsOutput> {
+        let most = input.max_buckets.unwrap_or(MAX_BUCKETS_PER_PAGE);
+        if !(1..=MAX_BUCKETS_PER_PAGE).contains(&most) {
+            return Err(s3_error!(
+                InvalidArgument,
+                "max-buckets is from 1 to {MAX_BUCKETS_PER_PAGE}"
+            ));
         }
+        // The token is the last name of the page before.
+        let after = input.continuation_token.unwrap_or_default();
+        if !(after.is_empty() || check_bucket_name(&after)) {
+            return Err(s3_error!(InvalidArgument, "a bad continuation token"));
+        }
+        let (prefix, mut names) =
+            (input.prefix.as_deref().unwrap_or_default(), self.backend.bucket_names().await?);
+        names.retain(|name| name.starts_with(prefix) && *name > after);
+        let mut buckets = Vec::new();
+        for name in names.iter().take(most as usize) {
+            let Some(date) = self.backend.date_of(name).await? else { continue };
+            buckets.push(Bucket {
+                name: Some(name.clone()),
+                creation_date: Some(date.into()),
+                bucket_region: input.bucket_region.clone(),
+            });
+        }
+        let last = names.iter().nth(most as usize - 1).filter(|_| names.len() > most as usize);
+        Ok(ListBucketsOutput {
+            buckets: Some(buckets),
+            continuation_token: last.cloned(),
+            owner: defaults::owner(),
+            prefix: input.prefix,
+        })
     }
 
     pub(crate) async fn list_v2(&self, input: ListObjectsV2Input) -> S3Result<ListObjectsV2Output> {
@@ -153,20 +142,14 @@ impl Store {
         query: &Query<'_>,
         shown: fn(&str) -> String,
     ) -> S3Result<(Vec<Object>, Vec<CommonPrefix>, Option<String>)> {
-        self.require_bucket(bucket).await?;
-        let (page, mut contents) = (self.walk(&format!("{bucket}/"), query).await?, Vec::new());
-        for (key, listing) in page.keys {
-            let Some(summary) = self.summary_of(&listing).await? else { continue };
-            let sums = attributes::sums(&summary.metadata);
+        let (page, mut contents) = (self.backend.list(bucket, query).await?, Vec::new());
+        for (key, info) in page.keys {
+            let sums = attributes::sums(&info.metadata);
             contents.push(Object {
                 key: Some(shown(&key)),
-                size: Some(summary.size as i64),
-                e_tag: Some(attributes::etag(
-                    listing.object_id,
-                    summary.version,
-                    &summary.metadata,
-                )),
-                last_modified: Some(attributes::modified(&summary.metadata, summary.modified)),
+                size: Some(info.size as i64),
+                e_tag: Some(info.etag),
+                last_modified: Some(info.modified),
                 checksum_algorithm: Some(
                     sums.0.keys().map(|&algorithm| algorithm.into()).collect(),
                 ),
@@ -178,39 +161,6 @@ impl Store {
         }
         let common = |prefix: &String| CommonPrefix { prefix: Some(shown(prefix)) };
         Ok((contents, page.prefixes.iter().map(common).collect(), page.next))
-    }
-
-    /// The server is asked only about what this home has never read or written.
-    async fn summary_of(&self, listing: &Listing) -> S3Result<Option<Summary>> {
-        if listing.last_seen.is_some() {
-            return Ok(listing.last_seen.clone());
-        }
-        match self.user.stat(&listing.name).await {
-            Ok(info) => Ok(Some(Summary::from(&*info))),
-            Err(Error::NotFound(_) | Error::NoAccess(_) | Error::Unreadable(_)) => Ok(None),
-            Err(error) => Err(from_sdk(error)),
-        }
-    }
-}
-
-impl<'a> Query<'a> {
-    fn new(
-        prefix: &'a Option<String>,
-        delimiter: &'a Option<String>,
-        after: &'a str,
-        max_keys: i32,
-    ) -> S3Result<Self> {
-        let most = max_keys
-            .min(MAX_KEYS)
-            .try_into()
-            .map_err(|_| s3_error!(InvalidArgument, "max-keys is negative"))?;
-        let delimiter = delimiter.as_deref().filter(|delimiter| !delimiter.is_empty());
-        Ok(Self { prefix: prefix.as_deref().unwrap_or_default(), delimiter, after, most })
-    }
-
-    fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
-        let (delimiter, rest) = (self.delimiter?, key.strip_prefix(self.prefix)?);
-        key.get(..self.prefix.len() + rest.find(delimiter)? + delimiter.len())
     }
 }
 

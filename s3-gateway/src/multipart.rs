@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use futures_util::{FutureExt, TryFutureExt};
+use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
 use s3s::dto::{
     CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CopyPartResult,
     CreateMultipartUploadInput, CreateMultipartUploadOutput, ETag, Range, UploadPartCopyInput,
@@ -12,15 +12,15 @@ use s3s::dto::{
 use s3s::{S3Error, S3Request, S3Result, s3_error};
 
 use crate::answer::RequestId;
-use crate::buckets::name_of;
+use crate::backend::{self, Source};
 use crate::checked::{self, Claims};
 use crate::checksums::{Algorithm, Scheme, with_sums};
 use crate::conditions::{Conditions, source_conditions_in};
-use crate::errors::{from_io, from_sdk};
+use crate::errors::from_io;
 use crate::spool::Spool;
 use crate::uploads::{Assembly, Place, Target};
-use crate::writing::Write;
-use crate::{Store, attributes, reading};
+use crate::writing::{Write, expected};
+use crate::{Store, attributes};
 
 /// After this, Complete answers 200 and sends blanks until it is done, as S3 does.
 const PROMPT: Duration = Duration::from_secs(10);
@@ -31,8 +31,8 @@ impl Store {
         request: S3Request<CreateMultipartUploadInput>,
     ) -> S3Result<CreateMultipartUploadOutput> {
         let CreateMultipartUploadInput { bucket, key, metadata, checksum_type, .. } = request.input;
-        name_of(&bucket, &key)?;
-        self.require_bucket(&bucket).await?;
+        self.backend.check_key(&bucket, &key)?;
+        self.backend.require_bucket(&bucket).await?;
         let scheme = Scheme::new(Algorithm::wanted_in(&request.headers)?, checksum_type.as_ref())?;
         let metadata = attributes::of_request(&request.headers, metadata);
         let target = Target { bucket: bucket.clone(), key: key.clone(), metadata, scheme };
@@ -73,19 +73,18 @@ impl Store {
                 return Err(s3_error!(InvalidArgument, "a source's range is bytes=FIRST-LAST"));
             }
         };
-        let mut source =
-            self.copy_source(&input.copy_source, range, source_conditions_in!(input)).await?;
-        let size = source.info().size;
+        let Source { info, mut content } =
+            self.copy_source(&input.copy_source, range, &source_conditions_in!(input)).await?;
+        let size = info.size;
         if last.is_some_and(|last| last >= size) {
             // Hanging up would show the server where the padding starts.
-            source.write_to(&mut tokio::io::sink()).await.map_err(from_sdk)?;
+            while content.try_next().await.map_err(from_io)?.is_some() {}
             return Err(s3_error!(
                 InvalidArgument,
                 "the range runs past the source's {size} bytes"
             ));
         }
         let place = Place { bucket: &input.bucket, key: &input.key, id: &input.upload_id };
-        let content = reading::pieces_of(source);
         let digests =
             self.uploads.add_part(place, input.part_number, Claims::default(), content).await?;
         let result = CopyPartResult {
@@ -157,8 +156,9 @@ impl Store {
                 claims.settle(&composite)?;
                 let Target { bucket, key, metadata, .. } = target;
                 let of_parts = Some((etag.clone(), composite));
-                let write =
-                    Write { bucket, key, metadata, claims, if_match, if_none_match, of_parts };
+                let target =
+                    backend::Target { bucket, key, expected: expected(if_match, if_none_match)? };
+                let write = Write { target, metadata, claims, of_parts };
                 let (_, sums) = self.write(write, content?).await?;
                 *completed = Some((etag.clone(), sums.clone()));
                 self.uploads.close(&place);

@@ -34,13 +34,13 @@ macro_rules! operations {
             })*
             $(async fn $b_name(&self, request: S3Request<$b_input>) -> S3Result<S3Response<$b_output>> {
                 let $of_bucket = request.input;
-                self.0.require_bucket(&$of_bucket.bucket).await?;
+                self.0.backend.require_bucket(&$of_bucket.bucket).await?;
                 $b_answer
             })*
             $(async fn $o_name(&self, request: S3Request<$o_input>) -> S3Result<S3Response<$o_output>> {
                 let $of_object = request.input;
                 require_only_version($of_object.version_id.as_deref())?;
-                self.0.stat(&$of_object.bucket, &$of_object.key).await?;
+                self.0.backend.stat(&$of_object.bucket, &$of_object.key).await?;
                 $o_answer
             })*
         }
@@ -50,9 +50,9 @@ macro_rules! operations {
 operations! {
     |store, request| {
         create_bucket(CreateBucketInput) -> CreateBucketOutput =
-            store.create_bucket(&request.input.bucket).await.map(empty);
+            store.backend.create_bucket(&request.input.bucket).await.map(empty);
         delete_bucket(DeleteBucketInput) -> DeleteBucketOutput =
-            store.delete_bucket(&request.input.bucket).await.map(empty);
+            store.backend.delete_bucket(&request.input.bucket).await.map(empty);
         list_buckets(ListBucketsInput) -> ListBucketsOutput =
             store.list_buckets(request.input).await.map(S3Response::new);
         list_objects(ListObjectsInput) -> ListObjectsOutput =
@@ -87,7 +87,7 @@ operations! {
         list_parts(ListPartsInput) -> ListPartsOutput =
             store.uploads.list_parts(request.input).map(S3Response::new);
         list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = {
-            store.require_bucket(&request.input.bucket).await?;
+            store.backend.require_bucket(&request.input.bucket).await?;
             store.uploads.list(request.input).map(S3Response::new)
         };
     }

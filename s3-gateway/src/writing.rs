@@ -3,36 +3,42 @@
 use std::time::SystemTime;
 
 use futures_util::stream::{self, StreamExt};
-use ghostor_sdk::{Error, Metadata, PutOptions};
+use ghostor_sdk::Metadata;
 use s3s::dto::{
     self, CopyObjectInput, CopyObjectOutput, CopyObjectResult, DeleteObjectInput,
     DeleteObjectsInput, DeleteObjectsOutput, DeletedObject, ETag, ETagCondition, MetadataDirective,
     ObjectIdentifier, PutObjectInput, PutObjectOutput,
 };
 use s3s::{S3Request, S3Response, S3Result, s3_error};
-use tokio_util::io::StreamReader;
 
-use crate::attributes::{self, ETAG, MODIFIED};
-use crate::buckets::name_of;
+use crate::attributes::{self, ETAG, Info, MODIFIED};
+use crate::backend::{Expected, Source, Target};
 use crate::checked::{self, Claims, Digests, Pieces};
 use crate::checksums::{Algorithm, Sums, with_sums};
 use crate::conditions::{Conditions, source_conditions_in};
-use crate::errors::from_sdk;
 use crate::{Store, defaults, reading};
 
 const MAX_KEYS_PER_DELETE: usize = 1000;
-const DELETES_AT_ONCE: usize = 8;
 
 /// One write, but for its content.
 pub struct Write {
-    pub bucket: String,
-    pub key: String,
+    pub target: Target,
     pub metadata: Metadata,
     pub claims: Claims,
-    pub if_match: Option<ETagCondition>,
-    pub if_none_match: Option<ETagCondition>,
     /// The ETag and checksum that an upload's parts make, in place of the content's own.
     pub of_parts: Option<(String, Sums)>,
+}
+
+pub fn expected(
+    if_match: Option<ETagCondition>,
+    if_none_match: Option<ETagCondition>,
+) -> S3Result<Expected> {
+    match (if_match, if_none_match) {
+        (None, None) => Ok(Expected::Anything),
+        (None, Some(ETagCondition::Any)) => Ok(Expected::Nothing),
+        (Some(etag), None) => Ok(Expected::Matching(etag)),
+        _ => Err(s3_error!(NotImplemented, "a write takes If-Match, or If-None-Match: *")),
+    }
 }
 
 impl Store {
@@ -45,8 +51,8 @@ impl Store {
         claims.md5 = request.input.content_md5;
         claims.len = request.input.content_length.and_then(|len| len.try_into().ok());
         let metadata = attributes::of_request(&request.headers, request.input.metadata);
-        let write =
-            Write { bucket, key, metadata, claims, if_match, if_none_match, of_parts: None };
+        let target = Target { bucket, key, expected: expected(if_match, if_none_match)? };
+        let write = Write { target, metadata, claims, of_parts: None };
         let (etag, sums) = self.write(write, checked::pieces_of(body)).await?;
         Ok(S3Response::with_headers(
             PutObjectOutput { e_tag: Some(etag), ..Default::default() },
@@ -66,29 +72,49 @@ impl Store {
                 headers.get(name).map(|value| ETagCondition::parse_http_header(value.as_bytes()));
             condition.transpose().map_err(|_| s3_error!(InvalidArgument, "{name} is malformed"))
         };
-        let (if_match, if_none_match) = (on_target("if-match")?, on_target("if-none-match")?);
-        let wanted = Algorithm::wanted_in(&headers)?;
-        let source = self.copy_source(&input.copy_source, None, conditions).await?;
-        let metadata = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
-            Some(MetadataDirective::REPLACE) => attributes::of_request(&headers, input.metadata),
-            _ => attributes::without_content_facts(source.info().metadata.clone()),
+        let expected = expected(on_target("if-match")?, on_target("if-none-match")?)?;
+        let (target, wanted) = (
+            Target { bucket: input.bucket, key: input.key, expected },
+            Algorithm::wanted_in(&headers)?,
+        );
+        let replacement = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
+            Some(MetadataDirective::REPLACE) => {
+                Some(attributes::of_request(&headers, input.metadata))
+            }
+            _ => None,
         };
-        // A copy is one part, so its checksum is worked out anew.
-        let mut claims = Claims::default();
-        claims.wanted = match wanted {
-            Some(algorithm) => [algorithm].into(),
-            None => attributes::sums(&source.info().metadata).0.into_keys().collect(),
+        let apart = |source: &Info| {
+            let (own, facts) = attributes::apart_from_content_facts(&source.metadata);
+            (replacement.clone().unwrap_or(own), facts)
         };
-        let write = Write {
-            bucket: input.bucket,
-            key: input.key,
-            metadata,
-            if_match,
-            if_none_match,
-            claims,
-            of_parts: None,
+        let describe = |source: &Info| {
+            let ((own, facts), sums) = (apart(source), attributes::sums(&source.metadata));
+            let has_sum = wanted.is_none_or(|algorithm| sums.0.contains_key(&algorithm));
+            has_sum.then(|| own.into_iter().chain(facts).collect())
         };
-        let (etag, sums) = self.write(write, reading::pieces_of(source)).await?;
+        let (bucket, key) = reading::named_by(&input.copy_source)?;
+        let copied = match bucket == target.bucket {
+            true => self.backend.copy((key, &conditions), &target, &describe).await,
+            false => Ok(None),
+        };
+        let (etag, sums) = match copied.map_err(reading::of_a_source)? {
+            Some(copy) => (copy.etag, attributes::sums(&copy.metadata)),
+            None => {
+                let Source { info, content } =
+                    self.copy_source(&input.copy_source, None, &conditions).await?;
+                // This copy is one part, so its checksum is worked out anew.
+                let mut claims = Claims::default();
+                claims.wanted = match wanted {
+                    Some(algorithm) => [algorithm].into(),
+                    None => attributes::sums(&info.metadata).0.into_keys().collect(),
+                };
+                self.write(
+                    Write { target, metadata: apart(&info).0, claims, of_parts: None },
+                    content,
+                )
+                .await?
+            }
+        };
         let result = CopyObjectResult {
             e_tag: Some(etag),
             last_modified: Some(SystemTime::now().into()),
@@ -102,21 +128,15 @@ impl Store {
     }
 
     pub(crate) async fn write(&self, write: Write, content: Pieces) -> S3Result<(ETag, Sums)> {
-        let name = name_of(&write.bucket, &write.key)?;
-        self.require_bucket(&write.bucket).await?;
-        let options = self.condition_of(&write).await?;
-        let options = write
-            .metadata
-            .into_iter()
-            .fold(options, |options, (key, value)| options.metadata(key, value));
-        let facts_of = move |digests: &Digests| match write.of_parts.clone() {
+        let Write { target, metadata, claims, of_parts } = write;
+        let facts_of = move |digests: &Digests| match of_parts.clone() {
             Some((etag, composite)) if !composite.0.is_empty() => (etag, composite),
             Some((etag, _)) => (etag, digests.sums.clone()),
             None => (hex::encode(digests.md5), digests.sums.clone()),
         };
-        let (content, digests) = write.claims.check(content);
+        let (content, digests) = claims.check(content);
         let (found, facts_to_store) = (digests.clone(), facts_of.clone());
-        let options = options.metadata_at_end(move || {
+        let facts = Box::new(move || {
             let Some((etag, sums)) = found.get().map(&facts_to_store) else {
                 return Metadata::new();
             };
@@ -125,34 +145,17 @@ impl Store {
             let now = attributes::in_seconds(SystemTime::now());
             sums.chain([(ETAG.into(), etag), (MODIFIED.into(), now)]).collect()
         });
-        let _turn = self.writes.acquire().await;
-        self.user.put_stream(&name, StreamReader::new(content), options).await.map_err(from_sdk)?;
+        self.backend.write(target, metadata, facts, content).await?;
         let digests =
             digests.get().ok_or_else(|| s3_error!(InternalError, "the content did not end"))?;
         let (etag, sums) = facts_of(digests);
         Ok((ETag::Strong(etag), sums))
     }
 
-    /// An ETag is turned into the version that has it, which the server compares as it commits.
-    async fn condition_of(&self, write: &Write) -> S3Result<PutOptions> {
-        match (&write.if_match, &write.if_none_match) {
-            (None, None) => Ok(PutOptions::default()),
-            (None, Some(ETagCondition::Any)) => Ok(PutOptions::default().if_absent()),
-            (Some(expected), None) => {
-                let info = self.stat(&write.bucket, &write.key).await?;
-                Conditions { matching: Some(expected.clone()), ..Conditions::default() }
-                    .require(&info)?;
-                Ok(PutOptions::default().if_version(info.version))
-            }
-            _ => Err(s3_error!(NotImplemented, "a write takes If-Match, or If-None-Match: *")),
-        }
-    }
-
     pub(crate) async fn delete_one(&self, input: DeleteObjectInput) -> S3Result<()> {
         let DeleteObjectInput { bucket, key, version_id, if_match: None, .. } = input else {
             return Err(s3_error!(NotImplemented, "a delete takes no condition"));
         };
-        self.require_bucket(&bucket).await?;
         self.delete(&bucket, &ObjectIdentifier { key, version_id, ..Default::default() }).await
     }
 
@@ -163,17 +166,14 @@ impl Store {
             return Err(s3_error!(NotImplemented, "a delete takes no condition"));
         };
         defaults::require_only_version(version_id.as_deref())?;
-        match self.user.delete(&name_of(bucket, key)?).await {
-            Ok(_) | Err(Error::NotFound(_)) => Ok(()),
-            Err(error) => Err(from_sdk(error)),
-        }
+        self.backend.delete(bucket, key).await
     }
 
     pub(crate) async fn delete_many(
         &self,
         input: DeleteObjectsInput,
     ) -> S3Result<DeleteObjectsOutput> {
-        self.require_bucket(&input.bucket).await?;
+        self.backend.require_bucket(&input.bucket).await?;
         if input.delete.objects.len() > MAX_KEYS_PER_DELETE {
             return Err(s3_error!(
                 MalformedXML,
@@ -184,7 +184,8 @@ impl Store {
         let delete = |object: ObjectIdentifier| async move {
             (self.delete(bucket, &object).await, Some(object.key), object.version_id)
         };
-        let mut outcomes = stream::iter(input.delete.objects).map(delete).buffered(DELETES_AT_ONCE);
+        let mut outcomes =
+            stream::iter(input.delete.objects).map(delete).buffered(self.backend.deletes_at_once());
         let (mut deleted, mut errors) = (Vec::new(), Vec::new());
         while let Some((outcome, key, version_id)) = outcomes.next().await {
             match outcome {

@@ -41,6 +41,10 @@ impl Assembly {
     }
 
     /// The routes of the protocol.
+    pub(crate) fn dismiss_waiters(&self) {
+        self.api.objects.dismiss_waiters();
+    }
+
     pub fn router(&self) -> Router {
         api::router(self.api.clone())
     }

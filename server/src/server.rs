@@ -100,6 +100,7 @@ impl Server {
 
     /// Finishes the requests under way and releases the folder. The epoch stays open.
     pub async fn stop(mut self) {
+        self.assembly.dismiss_waiters();
         futures_util::future::join_all(self.services.into_iter().map(Service::stop)).await;
         self.chores.shutdown().await;
         self.assembly.epochs.election.resign().await;

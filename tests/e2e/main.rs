@@ -41,6 +41,7 @@ mod segments;
 mod services;
 mod simulation;
 mod splicing;
+mod sync;
 mod transcript;
 mod transports;
 mod typed_input;

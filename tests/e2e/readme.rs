@@ -8,11 +8,13 @@ use crate::support::process::{Cluster, Ran, ghostor, wrapped};
 const SERVER: &str = "127.0.0.1:7400";
 const LEDGER: &str = "127.0.0.1:7401";
 
-/// The blocks of `page` in `language`, joined, but for those that build or install.
+/// The blocks of `page` in `language`, joined, but for those that build, install or never end.
 fn blocks(page: &str, language: &str) -> String {
     let fence = format!("```{language}\n");
     let blocks = page.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0);
-    blocks.filter(|block| !block.contains("cargo ")).collect()
+    blocks
+        .filter(|block| !["cargo ", "--watch", "systemctl"].iter().any(|word| block.contains(word)))
+        .collect()
 }
 
 /// Runs `script` in `folder`, on free ports, and stops what it has left running. Returns what a
@@ -66,9 +68,20 @@ fn getting_started_runs_as_written_and_prints_what_it_says() {
 
 #[test]
 fn the_page_on_folders_runs_as_written_and_prints_what_it_says() {
-    let (page, cluster) = (include_str!("../../docs/folders.md"), Cluster::start());
+    runs_as_written(include_str!("../../docs/folders.md"));
+}
+
+#[test]
+fn the_page_on_sync_runs_as_written_and_prints_what_it_says() {
+    runs_as_written(include_str!("../../docs/sync.md"));
+}
+
+/// With a server, Alice's home as the default, and Bob's beside it.
+fn runs_as_written(page: &str) {
+    let cluster = Cluster::start();
     let (_alice, bob) = (cluster.person("alice"), cluster.person("bob"));
     std::fs::write(cluster.path("bob.id"), bob.ok(&["id"])).unwrap();
+    std::fs::write(cluster.path("address"), cluster.address.to_string()).unwrap();
     let script = format!("export GHOSTOR_HOME=alice\n{}", blocks(page, "sh"));
     let (printed, shown) = (paste(&script, cluster.folder.path()), blocks(page, "text"));
     assert_eq!(printed.lines().count(), shown.lines().count(), "{printed}");

@@ -51,6 +51,8 @@ start_tor_network() {
     "HiddenServiceDir $net/service/watched" 'HiddenServicePort 7400 127.0.0.1:7600' \
     'HiddenServiceExportCircuitID haproxy' \
     "HiddenServiceDir $net/service/ahead" 'HiddenServicePort 7400 127.0.0.1:7610' \
+    'HiddenServiceExportCircuitID haproxy' \
+    "HiddenServiceDir $net/service/synced" 'HiddenServicePort 7400 127.0.0.1:7620' \
     'HiddenServiceExportCircuitID haproxy'
   for node in "${RELAYS[@]}" 11 client service; do
     wait_for 120 grep -qs 'Bootstrapped 100' "$net/$node/log"

@@ -1,14 +1,12 @@
 //! Folders by the command line: a real tree beside restic, large trees, and what a change sends.
 
 mod restic;
-mod trees;
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use ghostor_load::Table;
@@ -22,13 +20,14 @@ use crate::process::{Cost, measure};
 use crate::relay::Meter;
 use crate::stage::{Stage, ghostor, scratch};
 use crate::streams::write_noise;
+use crate::trees;
 use restic::Restic;
 
 const JOBS: [&str; 3] = ["first upload", "upload with nothing changed", "download"];
 
 pub async fn beside_restic(plan: &Plan, report: &mut Report) -> Result<()> {
     let work = scratch()?;
-    let (tree, out) = (real_tree(plan, work.path())?, work.path().join("out"));
+    let (tree, out) = (trees::real(plan, work.path())?, work.path().join("out"));
     let mut table = Table::new(format!("A source tree, beside {}", Restic::version()?));
     for _ in 0..plan.runs {
         let (stage, restic) = (Stage::start("")?, Restic::start()?);
@@ -176,19 +175,6 @@ async fn traffic(plan: &Plan, report: &mut Report, tree: &Path) -> Result<()> {
     }
     report.tables.push(table);
     Ok(())
-}
-
-/// Debian's `linux-source`, or a stand-in for a tiny run.
-fn real_tree(plan: &Plan, work: &Path) -> Result<PathBuf> {
-    let tree = work.join("tree");
-    if plan.is_tiny {
-        return trees::make(&tree, plan.tree_files, 40).map(|()| tree);
-    }
-    let archive = std::env::var_os("GHOSTOR_LINUX_SOURCE").context("use `bench/run`")?;
-    fs::create_dir(&tree)?;
-    let mut tar = Command::new("tar");
-    measure(tar.args(["--strip-components=1", "-xf"]).arg(archive).arg("-C").arg(&tree))?;
-    Ok(tree)
 }
 
 /// The one folder of a home.

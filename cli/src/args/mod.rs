@@ -2,7 +2,9 @@
 
 mod agent;
 mod folder;
+mod init;
 mod server;
+mod sync;
 mod tokens;
 
 use std::ffi::OsString;
@@ -12,12 +14,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use ghostor_sdk::{Endpoint, Ipv6Prefix, Linkability};
+use ghostor_sdk::{Endpoint, Linkability};
 use humantime::parse_duration;
 
 pub use agent::AgentCommand;
 pub use folder::{At, FolderCommand, Named, Place};
+pub use init::{Init, Reach};
 pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun, Stores, Way};
+pub use sync::{CatalogCommand, SyncArgs};
 pub use tokens::TokensCommand;
 
 const AFTER_HELP: &str = "\
@@ -138,47 +142,6 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Init {
-    /// The server's address: ghostor://HOST:PORT/SERVER-ID
-    pub address: OsString,
-    /// Restore the user whose recovery phrase is in FILE (`-` for standard input)
-    #[arg(long, value_name = "FILE")]
-    pub recover: Option<PathBuf>,
-    #[command(flatten)]
-    pub reach: Reach,
-}
-
-/// How a new home reaches its server and its ledger.
-#[derive(Args)]
-pub struct Reach {
-    /// Read the ledger here, instead of where the server suggests; for a chain, several endpoints
-    /// with commas between them must agree
-    #[arg(long, value_name = "URL")]
-    pub ledger: Option<String>,
-    /// Send all of this home's traffic through a SOCKS5 proxy, instead of the built-in Tor
-    #[arg(long, value_name = "HOST:PORT")]
-    pub socks: Option<Endpoint>,
-    /// Accept a proxy that takes no login, although calls then share circuits and can be linked
-    #[arg(long, requires = "socks")]
-    pub socks_without_login: bool,
-    /// Connect to other machines without Tor, which shows them your IP address
-    #[arg(long, conflicts_with = "socks")]
-    pub direct: bool,
-    /// With --direct, give each call or pseudonym its own source address in this prefix
-    #[arg(long, value_name = "ADDRESS/LENGTH", requires = "direct")]
-    pub ipv6_prefix: Option<Ipv6Prefix>,
-    /// Enter Tor through this bridge, where Tor is blocked; may be repeated
-    #[arg(long, value_name = "LINE", conflicts_with_all = ["socks", "direct"])]
-    pub bridge: Vec<String>,
-    /// Further settings for the built-in Tor, in Arti's format
-    #[arg(long, value_name = "FILE", env = "GHOSTOR_TOR_CONFIG", hide_env_values = true)]
-    pub tor_config: Option<PathBuf>,
-    /// How long Tor may take over a connection, or make no progress in starting [default: 90s]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    pub tor_timeout: Option<Duration>,
-}
-
-#[derive(Args)]
 pub struct Bench {
     /// The server's address: ghostor://HOST:PORT/SERVER-ID
     pub address: OsString,
@@ -274,6 +237,11 @@ pub enum UserCommand {
     /// Keep whole trees of files, with snapshots
     #[command(subcommand)]
     Folder(FolderCommand),
+    /// Keep a directory and a folder the same
+    Sync(SyncArgs),
+    /// Keep your names on the server, so that every device and the phrase alone have them
+    #[command(subcommand)]
+    Catalog(CatalogCommand),
     /// Write every object and folder that this home lists as plain files
     Export {
         /// The folder, which is made if need be
@@ -285,7 +253,7 @@ pub enum UserCommand {
         /// The file, which appears whole or not at all
         file: PathBuf,
     },
-    /// Serve your objects as S3, until SIGTERM or Ctrl-C
+    /// Serve your objects or folders as S3, until SIGTERM or Ctrl-C
     #[command(
         after_help = "The credentials are $GHOSTOR_S3_ACCESS_KEY and $GHOSTOR_S3_SECRET_KEY, or are made up and shown."
     )]
@@ -293,6 +261,9 @@ pub enum UserCommand {
         /// Where to listen
         #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7402")]
         listen: Endpoint,
+        /// Make each bucket the folder of that name, instead of a prefix of objects' names
+        #[arg(long)]
+        folders: bool,
     },
     /// Show how many tokens have been spent on an object, or spend more
     Credit {

@@ -24,7 +24,8 @@ use ghostor_sdk::{Options, User};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::{
-    AgentCommand, Cli, Command, Global, ProofCommand, ServerCommand, UserCommand, VerifierCommand,
+    AgentCommand, Cli, Command, Global, ProofCommand, ServerCommand, SyncArgs, UserCommand,
+    VerifierCommand,
 };
 use crate::output::{Exit, Output};
 use crate::{demo, log};
@@ -35,6 +36,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
         command,
         Command::Server(ServerCommand::Run(_))
             | Command::User(UserCommand::S3 { .. })
+            | Command::User(UserCommand::Sync(SyncArgs { watch: true, .. }))
             | Command::Agent(AgentCommand::Run { .. })
             | Command::LedgerMock { .. }
             | Command::Verifier(VerifierCommand::Run(_))

@@ -13,7 +13,12 @@ use crate::output::{Output, tell};
 
 const VARIABLES: [&str; 2] = ["GHOSTOR_S3_ACCESS_KEY", "GHOSTOR_S3_SECRET_KEY"];
 
-pub async fn serve(user: &User, listen: &Endpoint, output: Output) -> Result<()> {
+pub async fn serve(
+    user: &User,
+    listen: &Endpoint,
+    has_folders: bool,
+    output: Output,
+) -> Result<()> {
     log::show_progress_of_tor();
     let given = VARIABLES.map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()));
     let (access_key, secret_key, are_made_up) = match given {
@@ -22,7 +27,10 @@ pub async fn serve(user: &User, listen: &Endpoint, output: Output) -> Result<()>
         _ => bail!("set both {} and {}, or neither", VARIABLES[0], VARIABLES[1]),
     };
     let (stop, listener) = (stop_signal()?, serve::bind(listen).await?);
-    let gateway = Gateway::new(user.clone(), &access_key, &secret_key)?;
+    let gateway = match has_folders {
+        true => Gateway::of_folders(user.clone(), &access_key, &secret_key).await?,
+        false => Gateway::new(user.clone(), &access_key, &secret_key)?,
+    };
     if listen.loopback().is_none() {
         tell("warning: the gateway speaks plain HTTP, so this network sees your names and content");
     }

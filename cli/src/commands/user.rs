@@ -7,7 +7,7 @@ use ghostor_sdk::{Error, InitOptions, User};
 use serde_json::json;
 
 use super::{folder, leaving, objects, s3, sharing, tokens};
-use crate::args::{Init, Reach, UserCommand};
+use crate::args::{CatalogCommand, Init, Reach, UserCommand};
 use crate::input;
 use crate::output::{Exit, Output, tell};
 
@@ -55,6 +55,10 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
             "Write down what `ghostor phrase` prints. Without it, a lost device loses your objects.",
         );
     }
+    if args.recover.is_some() {
+        let (objects, folders) = count_names(&user).await?;
+        tell(&format!("recovered the names of {objects} objects and {folders} folders"));
+    }
     if reach.direct {
         let seen = if reach.ipv6_prefix.is_some() { "IPv6 prefix" } else { "IP address" };
         tell(&format!("warning: the server sees your {seen}, and can tell from it who does what"));
@@ -77,6 +81,10 @@ pub async fn init(home: &Path, args: Init, output: Output) -> Result<()> {
     Ok(output.result(value, [id])?)
 }
 
+async fn count_names(user: &User) -> Result<(usize, usize)> {
+    Ok((user.list("").await?.len(), user.folders().list().await?.len()))
+}
+
 pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<Exit> {
     match command {
         UserCommand::Id => {
@@ -86,11 +94,25 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<Ex
             output.result(json!({ "phrase": *user.phrase() }), [&*user.phrase()])?
         }
         UserCommand::Folder(command) => return folder::run(user, command, output).await,
+        UserCommand::Sync(args) => return folder::sync(user, args, output).await,
+        UserCommand::Catalog(CatalogCommand::Sync) => {
+            let synced = user.sync_catalog().await?;
+            let (changed, (objects, folders)) = (synced.changed_here, count_names(user).await?);
+            let value = json!({
+                "objects": objects,
+                "folders": folders,
+                "changed_here": changed,
+                "written": synced.was_written,
+            });
+            let summary =
+                format!("{objects} objects and {folders} folders; {changed} names changed here");
+            output.done(value, &format!("the catalog has {summary}"))?
+        }
         UserCommand::Tokens(command) => tokens::run(user, command, output).await?,
         UserCommand::Credit { name, add } => tokens::credit(user, &name, add, output).await?,
         UserCommand::Export { folder } => leaving::export(user, &folder, output).await?,
         UserCommand::Backup { file } => leaving::backup(user, &file, output).await?,
-        UserCommand::S3 { listen } => s3::serve(user, &listen, output).await?,
+        UserCommand::S3 { listen, folders } => s3::serve(user, &listen, folders, output).await?,
         UserCommand::Put(args) => objects::put(user, args, output).await?,
         UserCommand::Get { name, file, range } => {
             objects::get(user, &name, file, range, output).await?

@@ -2,6 +2,7 @@
 //! and the demo fails if one does not end as the story needs.
 
 mod stage;
+mod syncing;
 
 use std::collections::BTreeSet;
 use std::io::Read;
@@ -59,6 +60,11 @@ impl Story {
         let doctor = self.stage.user("doctor").await?;
         let insurer = self.stage.user("insurer").await?;
         let stranger = self.stage.user("stranger").await?;
+
+        self.say("\nThe same files on two devices")?;
+        for line in syncing::tell(&self.stage).await? {
+            self.say(format!("  {line}"))?;
+        }
 
         self.say("\nSharing")?;
         let link = self.share(&alice, &doctor, record).await?;

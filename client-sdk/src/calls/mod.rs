@@ -55,6 +55,8 @@ struct Call {
     object: ObjectId,
     /// Set if the user owns the object.
     owner: Option<OwnerKeys>,
+    /// False for the catalog, whose name is only for messages.
+    is_listed: bool,
     line: Line,
     known: Knowledge,
     notes: Notes,
@@ -76,6 +78,21 @@ impl Call {
     async fn on(user: &User, name: &str, may_be_shared: bool) -> Result<Self> {
         let name: Name = name.parse()?;
         let owner = user.owner_keys(&name);
+        Self::with_keys(user, name, owner, may_be_shared).await
+    }
+
+    async fn on_catalog(user: &User) -> Result<Self> {
+        let owner = user.keys.seed.catalog_keys(user.server().server);
+        let call = Self::with_keys(user, "the catalog".parse()?, owner, false).await?;
+        Ok(Self { is_listed: false, ..call })
+    }
+
+    async fn with_keys(
+        user: &User,
+        name: Name,
+        owner: OwnerKeys,
+        may_be_shared: bool,
+    ) -> Result<Self> {
         let alias = may_be_shared.then(|| name.clone());
         let known = user.home.knowledge(user.shelf, alias, owner.object()).await?;
         if known.has_proof {
@@ -94,6 +111,7 @@ impl Call {
             name,
             object,
             owner,
+            is_listed: true,
         })
     }
 
@@ -153,7 +171,8 @@ impl Call {
     }
 
     async fn save_notes(&mut self) -> Result<()> {
-        let owned_name = self.owner.as_ref().map(|_| (self.user.shelf, self.name.clone()));
+        let is_named = self.owner.is_some() && self.is_listed;
+        let owned_name = is_named.then(|| (self.user.shelf, self.name.clone()));
         let is_doubted = self.notes.is_doubted || self.contradiction.is_some();
         let notes = Notes { is_doubted, ..std::mem::take(&mut self.notes) };
         self.user.home.note(self.object, owned_name, notes).await
@@ -174,6 +193,10 @@ impl Call {
 }
 
 impl User {
+    pub(crate) async fn object_named(&self, name: &Name) -> Result<ObjectId> {
+        Ok(Call::begin(self, name.as_str()).await?.object)
+    }
+
     pub(crate) async fn require_unproven(&self) -> Result<()> {
         match self.home.first_proof().await? {
             Some(proof) if !self.home.is_salvaging() => Err(Error::ServerMisbehaved { proof }),

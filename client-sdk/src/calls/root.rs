@@ -9,9 +9,10 @@ use futures_util::future::BoxFuture;
 use ghostor_folders::Swap;
 use ghostor_proto::content::{PART_BYTES, PART_CHUNKS};
 use ghostor_proto::segment::SegmentList;
-use ghostor_proto::wire::{DescribeSegments, Transfer};
+use ghostor_proto::wire::{AwaitVersion, DescribeSegments, Transfer};
 use ghostor_proto::{
-    Entry, FolderMark, Format, MAX_ENTRIES_PER_EPOCH, Operation, Outcome, Rejection, Version,
+    Entry, FolderMark, Format, MAX_ENTRIES_PER_EPOCH, ObjectId, Operation, Outcome, Rejection,
+    Version,
 };
 
 use super::Call;
@@ -37,19 +38,33 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 pub type Witness = Box<dyn Fn(Mark, Mark) -> BoxFuture<'static, Result<()>> + Send + Sync>;
 
 impl User {
-    pub(crate) async fn create_folder(&self, name: &str, root: &[u8]) -> Result<Stamp> {
-        let mut call = Call::begin(self, name).await?;
-        call.owner().map_err(|_| call.error(Error::NameTaken))?;
-        let create = async {
-            call.stock_wallet().await?;
-            require_folders(&mut call.line).await?;
-            call.write(Source::new(Input::bytes(root)), &PutOptions::default().if_absent()).await
-        };
-        let result = Box::pin(create).await;
-        match call.end(result).await {
-            Err(Error::ConditionFailed { .. }) => Err(call.error(Error::NameTaken)),
-            other => other.map(|written| written.stamp()),
-        }
+    pub(crate) async fn create_folder(&self, name: &str) -> Result<Stamp> {
+        create(Call::begin(self, name).await?).await
+    }
+
+    pub(crate) async fn create_catalog(&self) -> Result<Stamp> {
+        create(Call::on_catalog(self).await?).await
+    }
+
+    /// Waits for a while, and returns whether the server says that the version is another.
+    pub(crate) async fn await_version(&self, object: ObjectId, known: Version) -> Result<bool> {
+        let mut line = self.home.labelled_line(self.linkability.label(&self.home, object).await?);
+        Ok(line.call(&AwaitVersion { object, known }).await?.version != Some(known))
+    }
+}
+
+async fn create(mut call: Call) -> Result<Stamp> {
+    call.owner().map_err(|_| call.error(Error::NameTaken))?;
+    let root = ghostor_folders::Folder::first_root();
+    let create = async {
+        call.stock_wallet().await?;
+        require_folders(&mut call.line).await?;
+        call.write(Source::new(Input::bytes(&root)), &PutOptions::default().if_absent()).await
+    };
+    let result = Box::pin(create).await;
+    match call.end(result).await {
+        Err(Error::ConditionFailed { .. }) => Err(call.error(Error::NameTaken)),
+        other => other.map(|written| written.stamp()),
     }
 }
 

@@ -58,6 +58,10 @@ impl Session {
         Self::of(Call::on_own(user, name).await?, witness).await
     }
 
+    pub async fn on_catalog(user: &User) -> Result<Self> {
+        Self::of(Call::on_catalog(user).await?, None).await
+    }
+
     async fn of(call: Call, witness: Option<Witness>) -> Result<Self> {
         let User { home, linkability, lookups, .. } = &call.user;
         Ok(Self {

@@ -50,9 +50,18 @@ impl User {
         call.end(result).await
     }
 
+    /// For a chore that is to leave the wallet as it was.
+    pub(crate) async fn earn_one_token(&self) -> Result<()> {
+        self.home.add_tokens(self.earn_batch().await?.into_iter().take(1).collect()).await
+    }
+
+    async fn fetch_batch(&self) -> Result<()> {
+        self.home.add_tokens(self.earn_batch().await?).await
+    }
+
     /// A lost reply is asked for again with the same batch, but a batch is never kept for a later
     /// call: by failing it each time, a server could make it a cookie.
-    async fn fetch_batch(&self) -> Result<()> {
+    async fn earn_batch(&self) -> Result<Vec<Token>> {
         let key = self.token_key()?;
         let (purchase, key) = blocking(move || (key.blind(), key)).await;
         let purchase = purchase.map_err(Error::bad_reply)?;
@@ -60,7 +69,7 @@ impl User {
         let call = IssueTokens { payment: Payment::Work, blinded: purchase.blinded() };
         let signed = self.home.line().call(&call).await?.0;
         let tokens = blocking(move || key.finish(&purchase, &signed)).await;
-        self.home.add_tokens(tokens.map_err(Error::bad_reply)?).await
+        tokens.map_err(Error::bad_reply)
     }
 }
 

@@ -15,14 +15,14 @@ use super::operation::{Operation, Watcher, explain, parse};
 use super::results::{Entry, Progress, PruneOptions, Pruned, Snapshot, Stat, Transferred};
 use super::view::View;
 use crate::error::Result;
-use crate::{Stamped, User};
+use crate::{Linkability, Stamped, User};
 
 /// One of a user's folders. It holds nothing but the name, so clones are cheap and any number of
 /// calls may run at once. The credit is topped up from the wallet as the folder grows.
 #[derive(Clone)]
 pub struct Folder {
-    user: User,
-    name: Name,
+    pub(super) user: User,
+    pub(super) name: Name,
     watcher: Watcher,
     is_afresh: bool,
 }
@@ -189,7 +189,24 @@ impl Folder {
         self.user.add_credit(self.name(), tokens).await
     }
 
-    async fn begin(&self) -> Result<Operation> {
+    /// The same folder, whose calls share a circuit unless the user has chosen to share more. Not a
+    /// stable interface.
+    #[doc(hidden)]
+    pub fn keeping_a_circuit(&self) -> Self {
+        let mut folder = self.clone();
+        if folder.user.linkability == Linkability::PerCall {
+            folder.user.linkability = Linkability::PerObject;
+        }
+        folder
+    }
+
+    /// One operation on the tree itself, for the gateway. Not a stable interface.
+    #[doc(hidden)]
+    pub async fn tree(&self) -> Result<tree::Folder> {
+        Ok(self.begin().await?.tree)
+    }
+
+    pub(super) async fn begin(&self) -> Result<Operation> {
         let mut operation = Operation::begin(&self.user, &self.name, self.watcher.clone()).await?;
         if self.is_afresh {
             operation.tree = operation.tree.uploading_afresh();

@@ -27,6 +27,8 @@
 //! # Ok(server.stop().await) }
 //! ```
 //!
+//! [`Folder::sync`] and [`Folder::watch`] keep a directory the same as a folder.
+//!
 //! A path is bytes, with `/` between its steps; the top is `""` or `"."`.
 //!
 //! Each call of a [`Folder`] is one *operation*, and so is all that is done with one [`View`] or one
@@ -37,14 +39,20 @@ mod change;
 mod handle;
 mod operation;
 mod results;
+mod sync;
 mod view;
 
 pub use change::Change;
 pub use ghostor_folders::{FolderPath, SnapshotId};
+pub use ghostor_sync::{
+    Action as SyncAction, Conflict, LeftOut, Report as SyncReport, Step as SyncStep,
+    Stop as SyncStop,
+};
 pub use handle::Folder;
 pub use results::{
     Entry, Kind, Progress, PruneOptions, Pruned, Retention, Snapshot, Stat, Transferred,
 };
+pub use sync::SyncOptions;
 pub use view::{Entries, Reader, View};
 
 use ghostor_proto::{Link, Name};
@@ -69,7 +77,7 @@ impl Folders {
     /// Makes an empty folder, for one token. Fails with [`NameTaken`](crate::Error::NameTaken) if
     /// there is one.
     pub async fn create(&self, name: &str) -> Result<Stamped<Folder>> {
-        let stamp = self.0.create_folder(name, &ghostor_folders::Folder::first_root()).await?;
+        let stamp = self.0.create_folder(name).await?;
         Ok(Stamped::with_stamp(self.open(name)?, stamp))
     }
 

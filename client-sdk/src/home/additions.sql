@@ -10,3 +10,9 @@ CREATE TABLE IF NOT EXISTS folders (name BLOB PRIMARY KEY, object BLOB NOT NULL,
 CREATE INDEX IF NOT EXISTS folders_by_object ON folders (object);
 CREATE TABLE IF NOT EXISTS folder_lineage (name BLOB PRIMARY KEY, record BLOB NOT NULL)
     STRICT, WITHOUT ROWID;
+
+-- The latest change to each name that is known here, for merging with other devices. Shelf 0 has the
+-- objects, and 1 the folders.
+CREATE TABLE IF NOT EXISTS name_changes
+    (shelf INTEGER NOT NULL, name BLOB NOT NULL, record BLOB NOT NULL, PRIMARY KEY (shelf, name))
+    STRICT, WITHOUT ROWID;

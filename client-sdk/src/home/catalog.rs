@@ -1,106 +1,186 @@
-//! The names that this home knows. An owned name is listed while its last receipt shows content.
+//! The names of all of a user's devices, in a form that merges the same way in any order.
 
-use ghostor_proto::{Name, ObjectId};
+use std::collections::BTreeMap;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use ghostor_proto::{Format, Name, ObjectId};
 use rusqlite::{Connection, params};
 
 use super::shelf::Shelf;
 use super::sql::{decoded_at, int, name_at, object_at, required, rows, run};
-use super::{Evidence, Home, watch};
-use crate::error::{Error, Result};
-use crate::{Listing, Summary};
+use super::{Home, watch};
+use crate::error::Result;
 
-const LISTED: &str = "SELECT name, object, owned, summary, last_receipt
-    FROM {catalog} JOIN objects USING (object)
-    WHERE (has_content OR NOT owned) AND name >= ?1 AND name < ?2 ORDER BY name LIMIT ?3";
+/// The objects' names, and the folders'.
+#[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Catalog([BTreeMap<String, Record>; 2]);
+
+/// The latest change of each kind to one name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+struct Record {
+    owned: Option<Owned>,
+    link: Option<Added>,
+}
+
+/// These are in the server's order, so that no wrong clock can hide an object that exists.
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+struct Owned {
+    seq: u64,
+    exists: bool,
+    /// Milliseconds since 1970 when a device first noted `exists`.
+    at: u64,
+    object: ObjectId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+struct Added {
+    at: u64,
+    /// `None` once it is forgotten.
+    object: Option<ObjectId>,
+}
+
+ghostor_proto::formats!(Catalog = "catalog", Record = "catalog-record");
+
+impl Record {
+    fn merged(self, other: Self) -> Self {
+        let owned = [self.owned, other.owned].into_iter().flatten();
+        let links = [self.link, other.link].into_iter().flatten();
+        Self {
+            owned: owned.max_by_key(|owned| (owned.seq, owned.exists, owned.at)),
+            link: links.max_by_key(|link| (link.at, link.object.map(|object| *object.as_bytes()))),
+        }
+    }
+
+    /// The shared object that the name stands for, unless the user's own came later.
+    fn shared(&self) -> Option<ObjectId> {
+        let link = self.link?;
+        link.object.filter(|_| !self.owned.is_some_and(|own| own.exists && own.at > link.at))
+    }
+
+    /// A clock that is behind must not keep this from following the change that it undoes.
+    fn set_link(&mut self, object: Option<ObjectId>, at: u64) {
+        let earlier = self.link.map(|link| link.at).max(self.owned.map(|owned| owned.at));
+        self.link =
+            Some(Added { at: at.max(earlier.map_or(0, |at| at.saturating_add(1))), object });
+    }
+}
 
 impl Home {
-    /// The object behind a name that this home has used, and whether the user owns it. Failing an
-    /// object, it is a folder's name, with or without a slash after it.
-    pub async fn cataloged(&self, name: &Name) -> Result<Option<(ObjectId, bool)>> {
-        let name = name.as_str().to_owned();
-        self.read(move |db| {
-            let folder = |name| find(db, Shelf::Folders, name);
-            let bare = name.strip_suffix('/').unwrap_or(&name);
-            Ok(find(db, Shelf::Objects, &name)?.or(folder(&name)?).or(folder(bare)?))
+    /// Takes in another device's names. Returns all, and how many this home now lists differently.
+    pub(crate) async fn merge_catalog(&self, other: Catalog) -> Result<(Catalog, u64)> {
+        self.write(move |db| {
+            let (mut merged, mut changed) = (other.clone(), 0);
+            for (shelf, names) in Shelf::ALL.into_iter().zip(&mut merged.0) {
+                names.retain(|name, _| name.parse::<Name>().is_ok_and(|n| n.as_str() == name));
+                let stored = stored(db, shelf)?;
+                let own = observed(db, shelf, stored.clone())?;
+                for (name, record) in &own {
+                    let theirs = names.entry(name.clone()).or_default();
+                    *theirs = theirs.merged(*record);
+                }
+                for (name, record) in
+                    names.iter().filter(|(n, record)| stored.get(*n) != Some(record))
+                {
+                    store(db, shelf, name, record)?;
+                    changed += u64::from(list(db, shelf, name, record)?);
+                }
+            }
+            Ok((merged, changed))
         })
         .await
     }
-
-    pub(crate) async fn add_shared(
-        &self,
-        shelf: Shelf,
-        name: Name,
-        object: ObjectId,
-    ) -> Result<()> {
-        let key = name.as_str().as_bytes().to_vec();
-        let added = self.write(move |db| {
-            let just_after = [&key[..], &[0]].concat();
-            if let Some(listed) =
-                rows(db, &shelf.sql(LISTED), params![key, just_after, 1], listing)?.pop()
-            {
-                return Ok(listed.object_id == object);
-            }
-            let object = object.as_bytes();
-            run(
-                db,
-                &shelf.sql("REPLACE INTO {catalog} VALUES (?, ?, FALSE)"),
-                params![key, object],
-            )?;
-            watch::begin(db, object, Some(0)).map(|()| true)
-        });
-        if added.await? { Ok(()) } else { Err(Error::NameTaken(name.as_str().into())) }
-    }
-
-    pub(crate) async fn forget_shared(&self, shelf: Shelf, name: Name) -> Result<()> {
-        let key = name.as_str().as_bytes().to_vec();
-        let forgotten = self.write(move |db| {
-            let sql =
-                &shelf.sql("DELETE FROM {catalog} WHERE name = ? AND NOT owned RETURNING object");
-            let object: Option<Vec<u8>> = rows(db, sql, [key], |row| row.get(0))?.pop();
-            // Its evidence stays, and is still verified.
-            let unwatch = "UPDATE objects SET watch_from = NULL
-                WHERE object = ?1 AND NOT EXISTS (SELECT 1 FROM catalog WHERE object = ?1)
-                    AND NOT EXISTS (SELECT 1 FROM folders WHERE object = ?1)";
-            run(db, unwatch, [&object])?;
-            Ok(object.is_some())
-        });
-        let unknown =
-            || Error::InvalidInput(format!("no shared {} is named `{name}`", shelf.noun()));
-        forgotten.await?.then_some(()).ok_or_else(unknown)
-    }
-
-    pub(crate) async fn list(
-        &self,
-        shelf: Shelf,
-        prefix: String,
-        after: &str,
-        most: usize,
-    ) -> Result<Vec<Listing>> {
-        // No UTF-8 text holds this byte, so it sorts after every name with the prefix.
-        let end = [prefix.as_bytes(), &[0xff]].concat();
-        let start = [after.as_bytes(), &[0]].concat().max(prefix.into_bytes());
-        let sql = shelf.sql(LISTED);
-        self.read(move |db| rows(db, &sql, params![start, end, int(most as u64)], listing)).await
-    }
 }
 
-pub(super) fn find(
+pub(super) fn note_link(
     db: &Connection,
     shelf: Shelf,
     name: &str,
-) -> rusqlite::Result<Option<(ObjectId, bool)>> {
-    let sql = &shelf.sql("SELECT object, owned FROM {catalog} WHERE name = ?");
-    let read = |row: &rusqlite::Row| Ok((required(object_at(row, 0))?, row.get(1)?));
-    Ok(rows(db, sql, [name.as_bytes()], read)?.pop())
+    object: Option<ObjectId>,
+) -> rusqlite::Result<()> {
+    let sql = "SELECT record FROM name_changes WHERE shelf = ? AND name = ?";
+    let found = rows(db, sql, params![shelf as u8, name.as_bytes()], |row| decoded_at(row, 0))?;
+    let mut record: Record = found.into_iter().flatten().next().unwrap_or_default();
+    record.set_link(object, now());
+    store(db, shelf, name, &record)
 }
 
-fn listing(row: &rusqlite::Row) -> rusqlite::Result<Listing> {
-    let (name, object_id) = (required(name_at(row, 0))?, required(object_at(row, 1))?);
-    let version = match decoded_at(row, 4).ok().flatten() {
-        Some(Evidence::Receipt(receipt)) => Some(receipt.claim().state.version),
-        _ => None,
+fn stored(db: &Connection, shelf: Shelf) -> rusqlite::Result<BTreeMap<String, Record>> {
+    let sql = "SELECT name, record FROM name_changes WHERE shelf = ?";
+    let read =
+        |row: &rusqlite::Row| Ok((required(name_at(row, 0))?, required(decoded_at(row, 1))?));
+    Ok(rows(db, sql, [shelf as u8], read)?.into_iter().collect())
+}
+
+fn store(db: &Connection, shelf: Shelf, name: &str, record: &Record) -> rusqlite::Result<()> {
+    let row = params![shelf as u8, name.as_bytes(), record.encode()];
+    run(db, "REPLACE INTO name_changes VALUES (?, ?, ?)", row).map(drop)
+}
+
+/// Adds what the home's own calls have shown, and what a release that kept no changes has done.
+fn observed(
+    db: &Connection,
+    shelf: Shelf,
+    mut records: BTreeMap<String, Record>,
+) -> rusqlite::Result<BTreeMap<String, Record>> {
+    let read = |row: &rusqlite::Row| {
+        Ok((required(name_at(row, 0))?, (required(object_at(row, 1))?, row.get::<_, bool>(2)?)))
     };
-    let last_seen =
-        decoded_at::<Summary>(row, 3).ok().flatten().filter(|seen| Some(seen.version) == version);
-    Ok(Listing { name, object_id, owned: row.get(2)?, last_seen })
+    let listed = rows(db, &shelf.sql("SELECT name, object, owned FROM {catalog}"), [], read)?;
+    let listed = BTreeMap::from_iter(listed);
+    listed.keys().for_each(|name| _ = records.entry(name.clone()).or_default());
+    for (name, record) in &mut records {
+        let row = |is_owned| listed.get(name).filter(|row| row.1 == is_owned).map(|row| row.0);
+        if row(false) != record.shared() {
+            record.set_link(row(false), 0);
+        }
+        let Some(object) = row(true).or(record.owned.map(|owned| owned.object)) else { continue };
+        let sql = "SELECT last_seq, has_content FROM objects WHERE object = ?";
+        let seen = rows(db, sql, [object.as_bytes()], |row| Ok((row.get(0)?, row.get(1)?)))?.pop();
+        if let Some((seq, exists)) =
+            seen.filter(|(seq, _)| *seq > record.owned.map_or(0, |o| o.seq))
+        {
+            let at = record.owned.filter(|owned| owned.exists == exists).map_or_else(now, |o| o.at);
+            record.owned = Some(Owned { seq, exists, at, object });
+        }
+    }
+    records.retain(|_, record| *record != Record::default());
+    Ok(records)
+}
+
+/// Has the home list a name as its record says. Returns whether that is a change.
+fn list(db: &Connection, shelf: Shelf, name: &str, record: &Record) -> rusqlite::Result<bool> {
+    let sql = &shelf.sql(
+        "SELECT object, owned, has_content FROM {catalog} JOIN objects USING (object) WHERE name = ?",
+    );
+    let read = |row: &rusqlite::Row| {
+        Ok((required(object_at(row, 0))?, row.get::<_, bool>(1)?, row.get::<_, bool>(2)?))
+    };
+    let before = rows(db, sql, [name.as_bytes()], read)?.pop();
+    let existing = record.owned.filter(|owned| owned.exists).map(|owned| (owned.object, true));
+    let after = record.shared().map(|object| (object, false)).or(existing);
+    if let Some((object, is_owned)) = after {
+        let row = params![name.as_bytes(), object.as_bytes(), is_owned];
+        run(db, &shelf.sql("REPLACE INTO {catalog} VALUES (?, ?, ?)"), row)?;
+        watch::begin(db, object.as_bytes(), Some(0))?;
+    } else {
+        run(
+            db,
+            &shelf.sql("DELETE FROM {catalog} WHERE name = ? AND NOT owned"),
+            [name.as_bytes()],
+        )?;
+    }
+    if let Some((object, false, _)) = before {
+        watch::end_unless_named(db, object.as_bytes())?;
+    }
+    if let Some(Owned { seq, exists, object, .. }) = record.owned {
+        let sql = "UPDATE objects SET has_content = ? WHERE object = ? AND last_seq < ?";
+        run(db, sql, params![exists, object.as_bytes(), int(seq)])?;
+    }
+    let was = before.filter(|(_, is_owned, has_content)| !is_owned || *has_content);
+    Ok(was.map(|(object, is_owned, _)| (object, is_owned)) != after)
+}
+
+fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

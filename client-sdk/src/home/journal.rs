@@ -7,7 +7,7 @@ use super::alarms::{self, Cause, NewAlarm};
 use super::lineage::{self, Lineage};
 use super::shelf::Shelf;
 use super::sql::{decoded_at, int, rows, run, unix_time};
-use super::{Evidence, Home, catalog, wallet, watch};
+use super::{Evidence, Home, names, wallet, watch};
 use crate::Summary;
 use crate::error::Result;
 
@@ -53,7 +53,7 @@ impl Home {
     ) -> Result<Knowledge> {
         self.read(move |db| {
             let named =
-                alias.map(|name| catalog::find(db, shelf, name.as_str())).transpose()?.flatten();
+                alias.map(|name| names::find(db, shelf, name.as_str())).transpose()?.flatten();
             let shared = named.filter(|(_, is_owned)| !is_owned).map(|(object, _)| object);
             let mut marks = db.prepare_cached("SELECT open_epoch FROM marks")?;
             let last = watch::last_receipt(db, shared.unwrap_or(owned))?;

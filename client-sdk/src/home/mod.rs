@@ -6,6 +6,7 @@ mod database;
 mod evidence;
 mod journal;
 mod lineage;
+mod names;
 mod network;
 mod orders;
 mod settings;
@@ -27,6 +28,7 @@ use ghostor_ledger::Ledger;
 use ghostor_proto::{Address, Descriptor, ServerIdentity};
 
 pub use alarms::{Alarm, Cause, NewAlarm};
+pub(crate) use catalog::Catalog;
 pub use evidence::Evidence;
 pub use journal::JournalRow;
 pub(crate) use journal::{Knowledge, Notes};

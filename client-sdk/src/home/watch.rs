@@ -134,6 +134,14 @@ pub(super) fn begin(db: &Connection, object: &[u8; 32], from: Option<i64>) -> ru
     run(db, sql, params![object, from]).map(drop)
 }
 
+/// Its evidence stays, and is still verified.
+pub(super) fn end_unless_named(db: &Connection, object: &[u8; 32]) -> rusqlite::Result<()> {
+    let sql = "UPDATE objects SET watch_from = NULL
+        WHERE object = ?1 AND NOT EXISTS (SELECT 1 FROM catalog WHERE object = ?1)
+            AND NOT EXISTS (SELECT 1 FROM folders WHERE object = ?1)";
+    run(db, sql, [object]).map(drop)
+}
+
 pub(super) fn remember_if_latest(db: &Connection, receipt: &Receipt) -> rusqlite::Result<()> {
     let entry = receipt.claim();
     let (object, has_content) = (entry.object(), entry.state.manifest.is_some());

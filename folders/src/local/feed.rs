@@ -54,26 +54,11 @@ impl<N> Feed<N> {
 
     /// [`Feed::end_file`] must follow, even if this fails.
     pub fn read(&mut self, file: &File) -> io::Result<Status> {
-        let mut before = Status::of(file)?;
-        let (mut buffer, mut total) = (Vec::new(), 0);
-        loop {
-            let room = (BUFFER_BYTES - buffer.len()) as u64;
-            // One byte more than is expected lets the end be seen without growing the buffer.
-            buffer.reserve_exact(room.min(before.size.saturating_sub(total) + 1) as usize);
-            let len = file.take(room).read_to_end(&mut buffer)? as u64;
-            (total, self.batch.bytes) = (total + len, self.batch.bytes + len);
-            buffer = self.chunker.cut(buffer, len < room, &mut self.batch.cuts);
-            if len < room {
-                break;
-            }
-            self.send()?;
-        }
-        if before.sort != Sort::File {
-            before.modified = Timestamp::now();
-        } else if !Status::of(file)?.is_untouched_since(&before) {
-            return Err(io::Error::other("it changed while it was read"));
-        }
-        Ok(before)
+        read_cuts(&self.chunker.clone(), file, |cuts, bytes, is_last| {
+            self.batch.cuts.extend(cuts);
+            self.batch.bytes += bytes;
+            if is_last { Ok(()) } else { self.send() }
+        })
     }
 
     pub fn end_file(&mut self, note: N) {
@@ -95,4 +80,29 @@ impl<N> Feed<N> {
         let batch = std::mem::replace(&mut self.batch, Batch::EMPTY);
         self.sender.blocking_send(batch).map_err(|_| io::ErrorKind::BrokenPipe.into())
     }
+}
+
+/// Hands `take` the cuts from each read, with its length and whether it was the last.
+pub fn read_cuts(
+    chunker: &Chunker,
+    file: &File,
+    mut take: impl FnMut(Vec<Cut>, u64, bool) -> io::Result<()>,
+) -> io::Result<Status> {
+    let mut before = Status::of(file)?;
+    let (mut buffer, mut total, mut is_last) = (Vec::new(), 0, false);
+    while !is_last {
+        let (room, mut cuts) = ((BUFFER_BYTES - buffer.len()) as u64, Vec::new());
+        // One byte more than is expected lets the end be seen without growing the buffer.
+        buffer.reserve_exact(room.min(before.size.saturating_sub(total) + 1) as usize);
+        let len = file.take(room).read_to_end(&mut buffer)? as u64;
+        (total, is_last) = (total + len, len < room);
+        buffer = chunker.cut(buffer, is_last, &mut cuts);
+        take(cuts, len, is_last)?;
+    }
+    if before.sort != Sort::File {
+        before.modified = Timestamp::now();
+    } else if !Status::of(file)?.is_untouched_since(&before) {
+        return Err(io::Error::new(io::ErrorKind::ResourceBusy, "it changed while it was read"));
+    }
+    Ok(before)
 }

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 
 use super::feed::Feed;
 use super::scan::{Found, Scan, Source};
-use super::unix::{Descent, Directory, Sort, Status};
+use super::unix::{Descent, Directory, Status};
 use crate::error::{Error, Result};
 use crate::path::FolderPath;
 use crate::pieces::Reference;
@@ -153,9 +153,5 @@ fn read_file(
     feed: &mut Feed<Note>,
 ) -> io::Result<Status> {
     let (directory, name) = descent.enter_parent(path)?;
-    let file = directory.open_file(name)?;
-    if Status::of(&file)?.sort != Sort::File {
-        return Err(io::Error::other("it is no longer a file"));
-    }
-    feed.read(&file)
+    feed.read(&directory.open_file(name)?)
 }

@@ -1,7 +1,7 @@
 //! Brings a file or a directory out of a snapshot: to the disk, or only through its checks.
 
 use std::collections::VecDeque;
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -14,7 +14,7 @@ use crate::pages::Pages;
 use crate::path::FolderPath;
 use crate::pieces::fetch;
 use crate::progress::{Done, Outcome, Progress};
-use crate::reading::{Reader, Run, View, Walk};
+use crate::reading::{Reader, View, Walk};
 use crate::task::{Task, width};
 use crate::time::Timestamp;
 use crate::tree::{Body, Content, Node};
@@ -218,28 +218,13 @@ impl Work {
             return Ok(());
         };
         let failed = |cause| target.error(path, cause);
-        let (arrival, mut file) =
-            target.create(&mut target.descent(), path, node).map_err(failed)?;
-        let mut position = 0;
-        while let Some(run) = reader.next_run().await? {
-            let len = match run {
-                Run::Zeros(len) => len,
-                Run::Bytes(bytes) => {
-                    let len = bytes.len();
-                    let write = move || {
-                        file.seek(SeekFrom::Start(position))?;
-                        file.write_all(&bytes).map(|()| file)
-                    };
-                    file = Task::blocking(write).await.map_err(failed)?;
-                    len
-                }
-            };
-            position += len as u64;
-            self.advance(0, len as u64);
-        }
+        let (arrival, file) = target.create(&mut target.descent(), path, node).map_err(failed)?;
+        reader.fill(file, |len| self.advance(0, len)).await.map_err(|error| match error {
+            Error::Input(cause) => failed(cause),
+            other => other,
+        })?;
         let modified = node.modified;
-        let complete = move || file.set_len(size).and_then(|()| arrival.complete(modified));
-        Task::blocking(complete).await.map_err(failed)
+        Task::blocking(move || arrival.complete(modified)).await.map_err(failed)
     }
 
     fn advance(&self, files: u64, bytes: u64) {

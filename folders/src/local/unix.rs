@@ -4,13 +4,13 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ghostor_proto::Hash;
 use ghostor_proto::crypto::random;
+use ghostor_proto::{Hash, Metadata};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, Timespec, Timestamps};
 use rustix::io::Errno;
 
@@ -36,9 +36,11 @@ pub struct Status {
     pub sort: Sort,
     pub size: u64,
     pub modified: Timestamp,
-    permissions: Mode,
-    /// The inode and the time of its last change, which no program can set.
-    change: (u64, Timestamp),
+    pub permissions: u32,
+    pub device: u64,
+    pub inode: u64,
+    /// The time of the inode's last change, which no program can set.
+    pub changed: Timestamp,
     seen: Timestamp,
 }
 
@@ -59,8 +61,10 @@ impl Status {
             },
             size: stat.st_size as u64,
             modified: time(stat.st_mtime as i64, stat.st_mtime_nsec as u32),
-            permissions: Mode::from_raw_mode(stat.st_mode),
-            change: (stat.st_ino as u64, time(stat.st_ctime as i64, stat.st_ctime_nsec as u32)),
+            permissions: stat.st_mode as u32 & 0o7777,
+            device: stat.st_dev as u64,
+            inode: stat.st_ino as u64,
+            changed: time(stat.st_ctime as i64, stat.st_ctime_nsec as u32),
             seen: Timestamp::now(),
         }
     }
@@ -69,9 +73,24 @@ impl Status {
         *self == Self { seen: self.seen, ..*earlier }
     }
 
+    pub fn is_executable(&self) -> bool {
+        self.permissions & 0o100 != 0
+    }
+
+    /// The permissions for a file that takes the place of `replaced`: it stays as private as that was.
+    pub fn permissions_after(replaced: Option<&Self>, is_executable: bool) -> u32 {
+        let replaced = replaced.filter(|status| status.sort == Sort::File);
+        let mode = replaced.map_or(0o666, |status| status.permissions & 0o666);
+        mode | if is_executable { (mode & 0o444) >> 2 | 0o100 } else { 0 }
+    }
+
     pub fn file(&self, content: Content) -> Node {
-        let (is_executable, stamp) = (self.permissions.contains(Mode::XUSR), self.stamp());
-        Node { modified: self.modified, body: Body::File { content, is_executable, stamp } }
+        let (is_executable, stamp, metadata) =
+            (self.is_executable(), self.stamp(), Metadata::new());
+        Node {
+            modified: self.modified,
+            body: Body::File { content, is_executable, stamp, metadata },
+        }
     }
 
     /// Whether this is the very file that was read for `node`, untouched.
@@ -81,8 +100,8 @@ impl Status {
     }
 
     fn stamp(&self) -> u64 {
-        let age = self.seen.seconds.saturating_sub(self.change.1.seconds);
-        let hash = Hash::of("folder-stamp", &[&encoded(&self.change)]);
+        let age = self.seen.seconds.saturating_sub(self.changed.seconds);
+        let hash = Hash::of("folder-stamp", &[&encoded(&(self.inode, self.changed))]);
         let stamp = u64::from_le_bytes(std::array::from_fn(|position| hash.0[position]));
         if age > COARSEST_TICK_SECONDS { stamp } else { 0 }
     }
@@ -97,6 +116,16 @@ impl Directory {
     }
 
     pub fn descend(&self, path: &FolderPath, makes_missing: bool) -> io::Result<Self> {
+        #[cfg(target_os = "linux")]
+        {
+            let within = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS;
+            // In one call. If that fails, or the kernel lacks it, the steps tell why.
+            if let Ok(found) =
+                fs::openat2(&self.0, path.as_bytes(), DIRECTORY, Mode::empty(), within)
+            {
+                return Ok(Self(found));
+            }
+        }
         let mut here = self.child(b".")?;
         for step in path.steps() {
             here = match here.child(step) {
@@ -151,11 +180,27 @@ impl Directory {
     /// It does not wait, should a pipe have taken the file's place.
     pub fn open_file(&self, name: &[u8]) -> io::Result<File> {
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        Ok(fs::openat(&self.0, name, flags, Mode::empty())?.into())
+        let file = fs::openat(&self.0, name, flags, Mode::empty())?;
+        match Status::of(&file)?.sort {
+            Sort::File => Ok(file.into()),
+            _ => Err(io::Error::other("it is not a file")),
+        }
+    }
+
+    /// Fails if the name is taken.
+    pub fn create_file(&self, name: &[u8], permissions: u32) -> io::Result<File> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        Ok(fs::openat(&self.0, name, flags, Mode::from_raw_mode(permissions))?.into())
     }
 
     pub fn set_own_time(&self, modified: Timestamp) -> io::Result<()> {
         Ok(fs::futimens(&self.0, &times(modified))?)
+    }
+}
+
+impl AsFd for Directory {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 
@@ -199,19 +244,16 @@ pub struct Arrival {
 }
 
 impl Arrival {
-    /// A file that is replaced stays as private as it was.
     pub fn file(
         directory: Arc<Directory>,
         name: &[u8],
         is_executable: bool,
     ) -> io::Result<(Self, File)> {
         let replaced = directory.status(name).ok().filter(|status| status.sort == Sort::File);
-        let mode = replaced.map_or(0o666, |status| status.permissions.as_raw_mode() & 0o666);
-        let mode = mode | if is_executable { (mode & 0o444) >> 2 | 0o100 } else { 0 };
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let temporary = temporary_name();
-        let file = fs::openat(&directory.0, &temporary, flags, Mode::from_raw_mode(mode))?;
-        let (file, temporary) = (File::from(file), Some(temporary));
+        let (temporary, mode) =
+            (temporary_name(), Status::permissions_after(replaced.as_ref(), is_executable));
+        let (file, temporary) =
+            (directory.create_file(temporary.as_bytes(), mode)?, Some(temporary));
         let mut arrival = Self { directory, name: name.into(), temporary, to_sync: None };
         arrival.to_sync = replaced.map(|_| file.try_clone()).transpose()?;
         Ok((arrival, file))
@@ -247,7 +289,7 @@ fn temporary_name() -> String {
     format!(".ghostor-{}.part", hex::encode(random::<8>()))
 }
 
-fn times(modified: Timestamp) -> Timestamps {
+pub fn times(modified: Timestamp) -> Timestamps {
     Timestamps {
         last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
         last_modification: Timespec {

@@ -6,13 +6,13 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use borsh::BorshSerialize;
+use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::Hash;
 
 use crate::pages::encoded;
 use crate::path::FolderPath;
 use crate::time::Timestamp;
-use conflict_name::conflict_name;
+pub use conflict_name::conflict_name;
 
 /// A directory by what it holds, wherever that is stored.
 pub type Outline = BTreeMap<Vec<u8>, Held>;
@@ -24,7 +24,7 @@ pub enum Held {
 }
 
 /// A file or a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Leaf {
     /// Equal for equal bytes of one kind.
     pub content: Hash,

@@ -13,6 +13,8 @@ pub struct Cursor<T: Item> {
     stack: Vec<(Arc<Page<T>>, usize)>,
     /// Doubles with each read, so that a short look fetches little and a long one seldom waits.
     ahead: usize,
+    /// What comes before this key is passed over.
+    first: Option<T::Key>,
 }
 
 impl<T: Item> Cursor<T> {
@@ -20,8 +22,12 @@ impl<T: Item> Cursor<T> {
         Self::over(pages, Page::Inner(tree.cloned().into_iter().collect()))
     }
 
+    pub fn from(pages: &Pages, tree: Option<&Link<T>>, first: T::Key) -> Self {
+        Self { first: Some(first), ..Self::new(pages, tree) }
+    }
+
     pub fn over(pages: &Pages, page: Page<T>) -> Self {
-        Self { pages: pages.clone(), stack: vec![(Arc::new(page), 0)], ahead: 1 }
+        Self { pages: pages.clone(), stack: vec![(Arc::new(page), 0)], ahead: 1, first: None }
     }
 
     /// After an error, it goes on behind the page that could not be read.
@@ -39,7 +45,10 @@ impl<T: Item> Cursor<T> {
                 continue;
             }
             let page = page.clone();
+            let is_early = |key: &T::Key| self.first.as_ref().is_some_and(|first| key < first);
             match &*page {
+                Page::Leaf(items) if is_early(items[position].key()) => {}
+                Page::Inner(links) if is_early(&links[position].span.last) => {}
                 Page::Leaf(items) if skip(items[position].sum()) => {}
                 Page::Leaf(items) => return Ok(Some(items[position].clone())),
                 Page::Inner(links) if skip(links[position].span.sum) => {}

@@ -14,7 +14,7 @@ pub use fetch::fetch;
 pub use packer::{Cargo, Packed, Packer, padded_size, segment_hash};
 
 pub const MAX_PIECE_BYTES: usize = 2 << 20;
-const TAG_BYTES: usize = 16;
+pub const TAG_BYTES: usize = 16;
 const ZSTD_LEVEL: i32 = 3;
 
 /// All that is needed to fetch, open and check one piece.

@@ -4,6 +4,6 @@ mod reader;
 mod view;
 mod walk;
 
-pub use reader::{Reader, Run};
+pub use reader::Reader;
 pub use view::{Entry, Kind, Listing, View};
-pub use walk::{Walk, prefetch};
+pub use walk::{ENDLESS, Walk, prefetch, stored_entries_needed};

@@ -1,6 +1,8 @@
 //! Streams a range of one file, with some of it fetched ahead.
 
 use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
@@ -31,7 +33,7 @@ pub struct Reader {
     has_failed: bool,
 }
 
-pub enum Run {
+enum Run {
     Bytes(Bytes),
     Zeros(usize),
 }
@@ -77,7 +79,33 @@ impl Reader {
         }))
     }
 
-    pub(crate) async fn next_run(&mut self) -> Result<Option<Run>> {
+    /// Fills an empty file, with holes for zeros. An error of the file's own is [`Error::Input`].
+    pub async fn fill(
+        mut self,
+        mut file: File,
+        mut advance: impl FnMut(u64) + Send,
+    ) -> Result<File> {
+        let mut position = 0;
+        while let Some(run) = self.next_run().await? {
+            let len = match run {
+                Run::Zeros(len) => len,
+                Run::Bytes(bytes) => {
+                    let len = bytes.len();
+                    let write = move || {
+                        file.seek(SeekFrom::Start(position))?;
+                        file.write_all(&bytes).map(|()| file)
+                    };
+                    file = Task::blocking(write).await.map_err(Error::Input)?;
+                    len
+                }
+            };
+            position += len as u64;
+            advance(len as u64);
+        }
+        Task::blocking(move || file.set_len(position).map(|()| file)).await.map_err(Error::Input)
+    }
+
+    async fn next_run(&mut self) -> Result<Option<Run>> {
         // It stays set if this fails or is cancelled, since bytes may then have been passed over.
         if std::mem::replace(&mut self.has_failed, true) {
             return Err(Error::Invalid(format!("the reading of `{}` has broken off", self.path)));

@@ -16,6 +16,7 @@ const MAX_OPEN_BYTES: usize = 32 << 20;
 /// its parent, and that in its own, and so on, would make a few pages into endless work.
 const FREE_ENTRIES: u64 = 1 << 16;
 const MOST_TIMES_STORED: u64 = 16;
+pub const ENDLESS: Problem = Problem::Malformed("a small tree repeats itself to a huge one");
 
 pub struct Walk {
     pages: Pages,
@@ -138,14 +139,17 @@ pub fn prefetch<'a, 'b, I: Iterator<Item = &'b Link<Child>>>(
     }
 }
 
+pub fn stored_entries_needed(entries: u64) -> u64 {
+    entries.saturating_sub(FREE_ENTRIES) / MOST_TIMES_STORED
+}
+
 /// Counts stored entries until there are enough for all that the tree claims.
 async fn refuse_endless(pages: &Pages, tree: &Link<Child>) -> Result<()> {
-    let mut lacking = tree.span.sum.entries.saturating_sub(FREE_ENTRIES) / MOST_TIMES_STORED;
+    let mut lacking = stored_entries_needed(tree.span.sum.entries);
     let (mut coming, mut seen, mut unread) = (vec![tree.clone()], HashSet::new(), None);
     while lacking > 0 {
         if coming.is_empty() {
-            let endless = Problem::Malformed("a small tree repeats itself to a huge one");
-            return Err(Error::from(unread.unwrap_or(endless)));
+            return Err(Error::from(unread.unwrap_or(ENDLESS)));
         }
         for page in pages.load_many(&Pages::take_batch(&mut coming)).await? {
             let Ok(page) = page.map_err(|problem| unread = Some(problem)) else { continue };

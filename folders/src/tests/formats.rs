@@ -7,12 +7,17 @@ use rand::{RngExt, SeedableRng};
 
 use super::memory::Memory;
 use super::*;
-use crate::Kind;
+use crate::writing::Step;
+use crate::{Body, Kind, Node, Timestamp};
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/v2/folder");
 
 fn large() -> Vec<u8> {
     [b"line\n".repeat(600_000), vec![0; 5 << 20]].concat()
+}
+
+fn metadata() -> ghostor_proto::Metadata {
+    [("colour".into(), "blue".into())].into()
 }
 
 /// Has pages of every kind. `GHOSTOR_NEW_FIXTURE=DIR cargo test` writes it out.
@@ -25,6 +30,10 @@ async fn make_fixture(directory: &Path) {
     change.put(&path("large"), &large()).await.unwrap();
     change.symlink(&path("symlink"), b"large").unwrap();
     change.link(&path("link"), "ghostor://elsewhere").unwrap();
+    let content = change.upload(&b"file 7"[..], &Progress::default()).await.unwrap();
+    let body = Body::File { content, is_executable: true, stamp: 1, metadata: metadata() };
+    let node = Node { modified: Timestamp::default(), body };
+    change.add(Step::Put { path: path("described"), node, may_replace_kind: false });
     change.commit().await.unwrap();
     folder.prune(keeping(14)).await.unwrap();
     let state = store.state();
@@ -60,6 +69,8 @@ async fn a_folder_of_format_1_opens_and_is_cut_as_it_was() {
     assert!(get(&folder, "large").await.unwrap() == large());
     let symlink = folder.view(None).await.unwrap().entry(&path("symlink")).await.unwrap();
     assert_eq!(symlink.kind, Kind::Symlink(b"large".into()));
+    let described = folder.tip().await.unwrap().find(&path("described")).await.unwrap().unwrap();
+    assert!(matches!(described.body, Body::File { metadata: kept, .. } if kept == metadata()));
 
     let before = store.state().held.len();
     put(&folder, "again", b"file 7").await;

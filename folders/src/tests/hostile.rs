@@ -24,7 +24,7 @@ fn child(name: &[u8], body: Body) -> Child {
 }
 
 fn file(content: Content) -> Body {
-    Body::File { content, is_executable: false, stamp: 0 }
+    Node::file(content, Timestamp::default(), false).body
 }
 
 fn directory(link: &Link<Child>) -> Body {

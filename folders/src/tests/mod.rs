@@ -5,12 +5,12 @@ mod copying;
 mod files;
 mod formats;
 mod hostile;
-mod memory;
 mod paging;
 mod pruning;
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
+use crate::memory;
 use crate::{Error, Folder, FolderPath, Progress, PruneOptions, SnapshotId};
 
 fn path(text: &str) -> FolderPath {

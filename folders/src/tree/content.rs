@@ -3,7 +3,8 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::Hash;
 
-use crate::pages::{Cursor, Item, Link, Page, Pages, Rule, Sum, encoded, require};
+use crate::error::Result;
+use crate::pages::{Builder, Cursor, Item, Link, Page, Pages, Rule, Sink, Sum, encoded, require};
 use crate::pieces::{MAX_PIECE_BYTES, Reference};
 
 /// Of one file, and of all the files in one snapshot.
@@ -33,6 +34,13 @@ pub struct Size {
 }
 
 impl Content {
+    pub async fn of(list: Builder<Extent>, sink: &mut dyn Sink) -> Result<Self> {
+        if let Some(extent) = list.only_item() {
+            return Ok(Self::One(*extent));
+        }
+        Ok(list.finish(sink).await?.map_or(Self::Empty, |link| Self::Many(Box::new(link))))
+    }
+
     pub fn size(&self) -> Size {
         match self {
             Self::Empty => Size::default(),

@@ -3,7 +3,7 @@
 mod content;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_proto::Hash;
+use ghostor_proto::{Hash, Manifest, Metadata};
 
 use crate::error::Result;
 use crate::pages::{Item, Link, Pages, Rule, Sum, encoded, require};
@@ -35,6 +35,8 @@ pub enum Body {
         is_executable: bool,
         /// Tells the device that read the file whether it has been touched since; 0 tells nothing.
         stamp: u64,
+        /// What an application keeps with this content, as it would with an object's.
+        metadata: Metadata,
     },
     /// `None` if it is empty.
     Directory(Option<Box<Link<Child>>>),
@@ -44,6 +46,23 @@ pub enum Body {
 }
 
 impl Node {
+    pub fn file(content: Content, modified: Timestamp, is_executable: bool) -> Self {
+        let metadata = Metadata::new();
+        Self { modified, body: Body::File { content, is_executable, stamp: 0, metadata } }
+    }
+
+    pub fn content(&self) -> Option<&Content> {
+        match &self.body {
+            Body::File { content, .. } => Some(content),
+            _ => None,
+        }
+    }
+
+    /// How many entries a directory has, without those further down.
+    pub fn child_count(&self) -> u64 {
+        self.children().map_or(0, |link| link.span.count)
+    }
+
     pub fn directory(modified: Timestamp, children: Option<Link<Child>>) -> Self {
         Self { modified, body: Body::Directory(children.map(Box::new)) }
     }
@@ -80,8 +99,8 @@ impl Node {
     /// Depends on what the node holds, and not on where. Only a file's time counts.
     pub fn id(&self) -> Hash {
         let held = match &self.body {
-            Body::File { content, is_executable, .. } => {
-                encoded(&(0u8, content.id(), is_executable, self.modified))
+            Body::File { content, is_executable, metadata, .. } => {
+                encoded(&(0u8, content.id(), is_executable, self.modified, metadata))
             }
             Body::Directory(link) => encoded(&(1u8, link.as_ref().map(|link| link.span.id))),
             Body::Symlink(target) => encoded(&(2u8, target)),
@@ -93,7 +112,10 @@ impl Node {
     pub fn check(&self) -> Result<(), Rule> {
         self.modified.check()?;
         let target = match &self.body {
-            Body::File { content, .. } => return content.check(),
+            Body::File { content, metadata, .. } => {
+                let fits = Manifest::metadata_fits(metadata);
+                return require(fits, "a file's metadata is too large").and(content.check());
+            }
             Body::Directory(link) => return link.as_deref().map_or(Ok(()), Link::check),
             Body::Symlink(target) => target,
             Body::Link(link) => link.as_bytes(),

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use async_trait::async_trait;
+
 use crate::error::{Error, Result};
 use crate::pages::{Link, Pages, Sink, edit};
 use crate::path::{FolderPath, Name};
 use crate::root::{Root, SnapshotId};
 use crate::time::Timestamp;
-use crate::tree::{Child, Node};
+use crate::tree::{Body, Child, Content, Node};
 
 /// Every step that adds something makes its parents.
 pub enum Step {
@@ -35,6 +37,38 @@ pub enum Step {
         path: FolderPath,
         snapshot: SnapshotId,
     },
+    Edit(Box<dyn Edit>),
+}
+
+/// A step that looks at the snapshot before it acts. It may pass, and the other steps go on.
+#[async_trait]
+pub trait Edit: Send + Sync {
+    /// Returns whether it was made. If not, it must have changed nothing.
+    async fn apply(&self, draft: &mut Draft<'_>) -> Result<bool>;
+
+    /// The file that it brings along, whose pieces a prune may have moved.
+    fn upload(&mut self) -> Option<(&FolderPath, &mut Content)>;
+}
+
+/// What an [`Edit`] finds at a path.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Spot {
+    Absent,
+    Directory,
+    /// A file or a link.
+    Leaf(Node),
+}
+
+impl Step {
+    pub fn upload(&mut self) -> Option<(&FolderPath, &mut Content)> {
+        match self {
+            Self::Put { path, node: Node { body: Body::File { content, .. }, .. }, .. } => {
+                Some((path, content))
+            }
+            Self::Edit(edit) => edit.upload(),
+            _ => None,
+        }
+    }
 }
 
 pub struct Draft<'a> {
@@ -72,12 +106,36 @@ impl Open {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(pages: &'a Pages, root: &'a Root) -> Self {
+    pub(crate) fn new(pages: &'a Pages, root: &'a Root) -> Self {
         Self { pages, root, open: vec![Open::of(&root.current.top)] }
     }
 
-    pub async fn apply(&mut self, step: &Step) -> Result<()> {
-        match step {
+    pub async fn look(&self, path: &FolderPath) -> Result<Spot> {
+        Ok(match self.get(path).await? {
+            Slot::Absent => Spot::Absent,
+            Slot::Stored(node) if !node.is_directory() => Spot::Leaf(node),
+            _ => Spot::Directory,
+        })
+    }
+
+    pub async fn is_empty(&self, directory: &FolderPath) -> Result<bool> {
+        Ok(!self.has_children(&self.get(directory).await?).await?)
+    }
+
+    /// Over whatever is there. It makes the parents, and changes nothing if one is no directory.
+    pub async fn put(&mut self, path: &FolderPath, node: Node) -> Result<()> {
+        node.check().map_err(|rule| Error::Invalid(rule.into()))?;
+        self.set(path, Slot::Stored(node)).await
+    }
+
+    pub async fn remove(&mut self, path: &FolderPath) -> Result<()> {
+        self.set(path, Slot::Absent).await
+    }
+
+    /// Returns false for an edit that passed.
+    pub(crate) async fn apply(&mut self, step: &Step) -> Result<bool> {
+        let done = match step {
+            Step::Edit(edit) => return edit.apply(self).await,
             Step::Put { path, node, may_replace_kind } => {
                 if path.is_top() || !may_replace_kind && self.get(path).await?.is_directory() {
                     return Err(Error::IsADirectory(path.clone()));
@@ -86,7 +144,7 @@ impl<'a> Draft<'a> {
             }
             Step::MakeDirectory { path, modified, may_replace_kind } => {
                 match self.get(path).await? {
-                    there if there.is_directory() && modified.is_none() => return Ok(()),
+                    there if there.is_directory() && modified.is_none() => return Ok(true),
                     Slot::Stored(node) if !node.is_directory() && *may_replace_kind => {
                         self.set(path, Slot::Absent).await?
                     }
@@ -110,11 +168,12 @@ impl<'a> Draft<'a> {
                 let node = node.ok_or_else(|| Error::NotFound(path.clone()))?;
                 self.set(path, Slot::Stored(node)).await
             }
-        }
+        };
+        done.map(|()| true)
     }
 
     /// Returns the new top.
-    pub async fn write(mut self, sink: &mut dyn Sink) -> Result<Node> {
+    pub(crate) async fn write(mut self, sink: &mut dyn Sink) -> Result<Node> {
         let (mut order, mut coming) = (Vec::new(), vec![0]);
         while let Some(directory) = coming.pop() {
             order.push(directory);

@@ -19,7 +19,7 @@ pub struct Holdings {
     pages: Pages,
     root: Root,
     /// Uploaded since the last commit.
-    fresh: HashMap<Hash, Reference>,
+    fresh: HashMap<Hash, (Reference, Tag)>,
     /// Committed segments that this writer has referred to. A prune may drop any of them.
     borrowed: HashSet<SegmentName>,
     /// Those that a prune has dropped, as of `checked_sweep`.
@@ -55,7 +55,7 @@ impl Holdings {
     }
 
     pub fn fresh(&self, hash: &Hash) -> Option<Reference> {
-        self.fresh.get(hash).copied()
+        self.fresh.get(hash).map(|(reference, _)| *reference)
     }
 
     pub fn fresh_count(&self) -> usize {
@@ -63,7 +63,7 @@ impl Holdings {
     }
 
     pub fn add(&mut self, reference: Reference) {
-        self.fresh.insert(reference.hash, reference);
+        self.fresh.insert(reference.hash, (reference, self.root.tag(&reference.hash)));
     }
 
     pub fn is_gone(&self, reference: &Reference) -> bool {
@@ -132,13 +132,12 @@ impl Holdings {
 
     /// For the index of the next root.
     pub fn new_items(&self) -> Vec<Indexed> {
-        let item = |r: &Reference| Indexed { tag: self.root.tag(&r.hash), place: r.place };
-        self.fresh.values().map(item).collect()
+        self.fresh.values().map(|&(Reference { place, .. }, tag)| Indexed { tag, place }).collect()
     }
 
     pub fn committed(&mut self, root: Root, added: &[Packed]) {
-        for (hash, _) in self.fresh.drain() {
-            self.filter.as_mut().map(|filter| filter.insert(start(&root.tag(&hash))));
+        for (_, (_, tag)) in self.fresh.drain() {
+            self.filter.as_mut().map(|filter| filter.insert(start(&tag)));
         }
         self.borrowed.extend(added.iter().map(|packed| packed.name));
         self.root = root;

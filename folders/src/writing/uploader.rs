@@ -169,11 +169,7 @@ impl Uploader {
 
     async fn end_file(&mut self) -> Result<Content> {
         let list = self.list.take().unwrap_or_default();
-        if let Some(extent) = list.only_item() {
-            return Ok(Content::One(*extent));
-        }
-        let link = list.finish(&mut StoredOnce(&mut self.holdings, &mut self.packer)).await?;
-        Ok(link.map_or(Content::Empty, |link| Content::Many(Box::new(link))))
+        Content::of(list, &mut StoredOnce(&mut self.holdings, &mut self.packer)).await
     }
 }
 

@@ -7,6 +7,7 @@
 mod segments;
 
 use std::ops::Range;
+use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -31,6 +32,8 @@ use crate::{
 pub const MAX_FRAME_BYTES: usize = 1 << 20;
 pub const MAX_TOKENS_PER_CALL: usize = 64;
 pub const ENTRIES_PER_PAGE: usize = 1024;
+/// For [`AwaitVersion`]. Clients and proxies give up on a silent connection after a minute.
+pub const LONGEST_WAIT: Duration = Duration::from_secs(45);
 
 pub trait Call: Format {
     const PATH: &'static str;
@@ -63,6 +66,20 @@ calls! {
     ListEntries => Entries, "entries";
     PutSegment => SegmentStored, "put-segment";
     ReadSegments => SegmentsRead, "read-segments";
+    AwaitVersion => VersionHint, "await";
+}
+
+/// Is answered once the object's version is another than `known`, or after [`LONGEST_WAIT`].
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct AwaitVersion {
+    pub object: ObjectId,
+    pub known: Version,
+}
+
+/// Unsigned, so it is only a reason to make a GET.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct VersionHint {
+    pub version: Option<Version>,
 }
 
 crate::formats!(Open = "open-call");

@@ -10,8 +10,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use ghostor_io::serve::decode;
 use ghostor_proto::payment::{Payment, PaymentProblem};
 use ghostor_proto::wire::{
-    Call, Describe, DescribeSegments, IssueTokens, ListEntries, ListHeads, Open, PutSegment,
-    ReadSegments, Reserve, Stage, StagingAction, Submit, Transfer, frame,
+    AwaitVersion, Call, Describe, DescribeSegments, IssueTokens, ListEntries, ListHeads, Open,
+    PutSegment, ReadSegments, Reserve, Stage, StagingAction, Submit, Transfer, frame,
 };
 use ghostor_proto::{DecodeError, Format, Operation, Rejection};
 
@@ -100,6 +100,14 @@ impl Handle for Open {
 
     async fn handle(self, api: &Api, _: Enclosed) -> Handled {
         answer(api, &api.objects.open(self, api.admission.challenge()).await?)
+    }
+}
+
+impl Handle for AwaitVersion {
+    const TOLL: Toll = Toll::Lookup;
+
+    async fn handle(self, api: &Api, _: Enclosed) -> Handled {
+        answer(api, &api.objects.await_version(self).await?)
     }
 }
 

@@ -15,8 +15,8 @@ use ghostor_io::serve::{decode, reject};
 use ghostor_proto::Rejection;
 use ghostor_proto::content::SEALED_PART_BYTES;
 use ghostor_proto::wire::{
-    Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, PutSegment, ReadSegments,
-    Reserve, Stage, Submit,
+    AwaitVersion, Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, PutSegment,
+    ReadSegments, Reserve, Stage, Submit,
 };
 
 pub use hosted_ledger::kept_current;
@@ -50,6 +50,7 @@ pub fn router(api: Arc<Api>) -> Router {
     Router::new()
         .merge(route::<AnyDescribe>(&api))
         .merge(route::<Open>(&api))
+        .merge(route::<AwaitVersion>(&api))
         .merge(route::<Submit>(&api))
         .merge(route::<Stage>(&api))
         .merge(route::<PutSegment>(&api))

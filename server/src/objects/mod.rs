@@ -10,6 +10,7 @@ mod staging;
 mod statements;
 mod submission;
 mod submit;
+mod waiting;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,6 +31,7 @@ use crate::gate::Disk;
 use crate::records::{Store, Transaction, keys};
 use crate::tokens::Spending;
 use statements::Statements;
+use waiting::Waiters;
 
 /// What was replaced or dropped may take this many times an object's credit.
 const RETIRED_PER_CREDIT: u64 = 4;
@@ -42,6 +44,7 @@ pub struct Objects {
     grace: Duration,
     staging_expiry: Duration,
     statements: Statements,
+    waiters: Waiters,
     disk: Disk,
     blobs: Arc<dyn Blobs>,
     spending: Spending,
@@ -67,6 +70,7 @@ impl Objects {
             grace,
             staging_expiry,
             statements,
+            waiters: Waiters::new(settings.max_connections),
             disk,
             blobs,
             spending,

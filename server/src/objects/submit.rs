@@ -57,7 +57,14 @@ impl Objects {
             })
         };
         Ok(match self.transact_with(object, attachment, solution, job).await? {
-            Answer::Entered(reply, download) => (reply, download),
+            Answer::Entered(reply, download) => {
+                if matches!(&reply, SubmitReply::Entered { receipt, .. }
+                    if receipt.claim().outcome == Outcome::Applied)
+                {
+                    self.waiters.ring(object);
+                }
+                (reply, download)
+            }
             Answer::Refuse(refusal) => {
                 (SubmitReply::Refused(self.identity.signing.sign(refusal)), None)
             }

@@ -14,6 +14,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::support::process::{Person, Ran};
+pub use costs::Meter;
 
 /// The folder that most tests use.
 pub const F: &str = "files";
@@ -64,7 +65,7 @@ impl Person {
 }
 
 /// All that a folder keeps of what is under `top`.
-fn survey(top: &Path) -> BTreeMap<PathBuf, String> {
+pub fn survey(top: &Path) -> BTreeMap<PathBuf, String> {
     let (mut found, mut directories) = (BTreeMap::new(), vec![top.to_owned()]);
     while let Some(directory) = directories.pop() {
         for path in directory.read_dir().unwrap().map(|entry| entry.unwrap().path()) {

@@ -3,6 +3,7 @@
 mod changing;
 mod reading;
 mod showing;
+mod syncing;
 mod upkeep;
 
 use anyhow::{Result, anyhow};
@@ -14,6 +15,7 @@ use crate::args::{At, FolderCommand, Named, Place};
 use crate::input;
 use crate::output::{Exit, Output};
 use showing::parse;
+pub use syncing::sync;
 
 pub async fn run(user: &User, command: FolderCommand, output: Output) -> Result<Exit> {
     let folders = user.folders();

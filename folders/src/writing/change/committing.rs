@@ -1,16 +1,19 @@
 //! Running a change's steps on the newest root, until one attempt wins.
 
+use std::sync::Arc;
+
 use tokio::time::Instant;
 
-use super::{Change, Condition, Reach};
+use super::{Change, Condition, Reach, Saved};
 use crate::commit::Segments;
 use crate::error::{Error, Result};
 use crate::pages::Packing;
 use crate::pieces::Cargo;
 use crate::pruning::Sweep;
-use crate::root::{Base, Root, SnapshotId};
-use crate::tree::{Body, Node};
-use crate::writing::draft::{Draft, Step};
+use crate::root::{Base, Root};
+use crate::tip::Tip;
+use crate::tree::Node;
+use crate::writing::draft::Draft;
 
 const MOST_UNSAVED_BYTES: u64 = 256 << 20;
 /// New content leaves this much credit unused. Removing a small file takes room before it frees
@@ -20,7 +23,7 @@ const HEADROOM_BYTES: u32 = 128 << 10;
 const MANY_STEPS: usize = 64;
 
 impl Change {
-    pub(super) async fn commit_up_to(&mut self, reach: Reach) -> Result<SnapshotId> {
+    pub(super) async fn commit_up_to(&mut self, reach: Reach) -> Result<Saved> {
         // Before the root is read, so that rivals have less time to get in between.
         if let Some(uploader) = &mut self.uploader {
             if matches!(reach, Reach::All | Reach::AllAndThin) {
@@ -33,8 +36,8 @@ impl Change {
             let is_slow = self.steps.len() > MANY_STEPS || reach != Reach::All;
             let base = self.committer.begin(is_slow).await?;
             self.rescue(&base.root).await?;
-            if let Some(snapshot) = self.attempt(&base, reach).await? {
-                return Ok(snapshot);
+            if let Some(saved) = self.attempt(&base, reach).await? {
+                return Ok(saved);
             }
         }
     }
@@ -50,9 +53,7 @@ impl Change {
             _ => 0,
         };
         for step in &mut self.steps[safe..] {
-            if let Step::Put { path, node, .. } = step
-                && let Body::File { content, .. } = &mut node.body
-            {
+            if let Some((path, content)) = step.upload() {
                 *content = uploader.rescue(content).await.map_err(|error| match error {
                     Error::Unreadable { .. } => Error::PrunedMeanwhile(path.clone()),
                     other => other,
@@ -63,11 +64,12 @@ impl Change {
         Ok(())
     }
 
-    async fn attempt(&mut self, base: &Base, reach: Reach) -> Result<Option<SnapshotId>> {
+    async fn attempt(&mut self, base: &Base, reach: Reach) -> Result<Option<Saved>> {
         let pages = self.committer.pages.clone();
         let mut next = Root { before_copy: None, ..base.successor() };
+        let mut made = Vec::new();
         if reach != Reach::SegmentsOnly {
-            next.set_top(self.run_steps(&base.root).await?);
+            next.set_top(self.run_steps(&base.root, &mut made).await?);
             next.retention = self.retention.unwrap_or(next.retention);
         }
         let (mut add, mut are_ahead) = (Vec::new(), reach == Reach::SegmentsOnly);
@@ -91,11 +93,10 @@ impl Change {
                 self.committer.swap(base, next, segments).await?
             }
         };
-        let Some(Base { root, .. }) = committed else { return Ok(None) };
-        let snapshot = root.current.id;
+        let Some(base) = committed.map(Arc::new) else { return Ok(None) };
         if let Some(uploader) = &mut self.uploader {
             uploader.packer.committed();
-            uploader.holdings.committed(root, &add);
+            uploader.holdings.committed(base.root.clone(), &add);
         }
         if reach != Reach::SegmentsOnly {
             self.steps.clear();
@@ -103,10 +104,10 @@ impl Change {
         }
         (self.saved_at, self.has_saved) = (Instant::now(), are_ahead);
         self.save_after_bytes = (self.save_after_bytes * 2).min(MOST_UNSAVED_BYTES);
-        Ok(Some(snapshot))
+        Ok(Some(Saved { tip: Tip { base, pages }, made }))
     }
 
-    async fn run_steps(&mut self, root: &Root) -> Result<Node> {
+    async fn run_steps(&mut self, root: &Root, made: &mut Vec<bool>) -> Result<Node> {
         let pages = &self.committer.pages;
         for (path, condition) in &self.conditions {
             let found = root.current.top.find(pages, path).await?;
@@ -116,7 +117,7 @@ impl Change {
         }
         let mut draft = Draft::new(pages, root);
         for step in &self.steps {
-            draft.apply(step).await?;
+            made.push(draft.apply(step).await?);
         }
         draft.write(&mut Packing(&mut self.committer.packer, Cargo::Tree)).await
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{Change, FileOptions, Reach};
+use super::{Change, FileOptions, Reach, Saved};
 use crate::chunker::{BUFFER_BYTES, Chunker, Cut};
 use crate::error::{Error, Result};
 use crate::local::feed;
@@ -16,7 +16,7 @@ use crate::progress::{Done, Progress};
 use crate::root::Root;
 use crate::task::Task;
 use crate::time::Timestamp;
-use crate::tree::{Body, Content, Node};
+use crate::tree::{Content, Node};
 use crate::writing::uploader::Uploader;
 
 const MOST_UNSAVED_ITEMS: usize = 50_000;
@@ -31,9 +31,21 @@ impl Change {
     pub async fn put_stream(
         &mut self,
         path: &FolderPath,
-        mut reader: impl AsyncRead + Send + Unpin,
+        reader: impl AsyncRead + Send + Unpin,
         options: FileOptions,
     ) -> Result<u64> {
+        let content = self.upload(reader, &options.progress).await?;
+        let (size, modified) =
+            (content.size().bytes, options.modified.unwrap_or_else(Timestamp::now));
+        self.put_node(path, Node::file(content, modified, options.is_executable)).map(|()| size)
+    }
+
+    /// Content for an edit of this change to put somewhere.
+    pub async fn upload(
+        &mut self,
+        mut reader: impl AsyncRead + Send + Unpin,
+        progress: &Progress,
+    ) -> Result<Content> {
         let chunker = self.start_content().await?;
         let (mut buffer, mut ended, mut bytes) = (Vec::new(), Vec::new(), 0);
         loop {
@@ -45,15 +57,11 @@ impl Change {
                 Task::blocking(move || (chunker.cut(buffer, is_last, &mut cuts), cuts)).await;
             cuts.extend(is_last.then_some(Cut::EndOfFile));
             ended.extend(self.push_or_save(cuts).await?);
-            options.progress.report(Done { files: 0, bytes, total_bytes: None });
+            progress.report(Done { files: 0, bytes, total_bytes: None });
             if is_last {
-                break;
+                return self.only_file(ended).await;
             }
         }
-        let modified = options.modified.unwrap_or_else(Timestamp::now);
-        let (content, is_executable) = (self.only_file(ended).await?, options.is_executable);
-        let node = Node { modified, body: Body::File { content, is_executable, stamp: 0 } };
-        self.put_node(path, node).map(|()| bytes)
     }
 
     /// With its time and execute bit. It fails if the file changes while it is read.
@@ -85,7 +93,7 @@ impl Change {
     }
 
     /// Returns the files that are now complete, and whether it is time to save.
-    pub(crate) async fn push(&mut self, cuts: Vec<Cut>) -> Result<(Vec<Content>, bool)> {
+    pub async fn push(&mut self, cuts: Vec<Cut>) -> Result<(Vec<Content>, bool)> {
         let uploader = self.uploader.as_mut().ok_or(Error::Broken)?;
         let mut ended = uploader.push(cuts).await?;
         let unsaved = uploader.holdings.fresh_count();
@@ -99,21 +107,21 @@ impl Change {
     }
 
     /// What a file that comes with the next push held before.
-    pub(crate) fn hint(&mut self, piece: Reference) {
+    pub fn hint(&mut self, piece: Reference) {
         self.uploader.iter_mut().for_each(|uploader| uploader.holdings.hint(piece));
     }
 
-    pub(crate) fn has_many_steps(&self) -> bool {
+    pub fn has_many_steps(&self) -> bool {
         self.steps.len() >= MOST_UNSAVED_ITEMS
     }
 
-    pub(crate) async fn drain(&mut self) -> Result<Vec<Content>> {
+    pub async fn drain(&mut self) -> Result<Vec<Content>> {
         self.uploader.as_mut().ok_or(Error::Broken)?.drain().await
     }
 
     /// Commits the steps so far, after [`Change::drain`], and goes on.
-    pub(crate) async fn save_steps(&mut self) -> Result<()> {
-        self.commit_up_to(Reach::StepsSoFar).await.map(drop)
+    pub async fn save_steps(&mut self) -> Result<Saved> {
+        self.commit_up_to(Reach::StepsSoFar).await
     }
 
     async fn start_content(&mut self) -> Result<Arc<Chunker>> {

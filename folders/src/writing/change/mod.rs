@@ -8,7 +8,7 @@ use std::sync::Arc;
 use ghostor_proto::Hash;
 use tokio::time::Instant;
 
-use super::draft::Step;
+use super::draft::{Edit, Step};
 use super::uploader::Uploader;
 use crate::commit::Committer;
 use crate::error::{Error, Result};
@@ -18,6 +18,7 @@ use crate::progress::Progress;
 use crate::root::{Retention, SnapshotId};
 use crate::store::{Room, Store};
 use crate::time::Timestamp;
+use crate::tip::Tip;
 use crate::tree::{Body, Node};
 
 /// A long upload commits its segments after so many bytes, and then after twice as many each time.
@@ -56,6 +57,13 @@ pub struct FileOptions {
     pub progress: Progress,
 }
 
+/// What a commit has made of the steps so far.
+pub struct Saved {
+    pub tip: Tip,
+    /// For each step in turn, false if it was an edit that passed.
+    pub made: Vec<bool>,
+}
+
 /// How much of a change a commit makes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Reach {
@@ -79,6 +87,18 @@ impl Change {
             save_after_bytes: FIRST_SAVE_BYTES,
             has_saved: false,
         }
+    }
+
+    /// One that knows what `tip` holds, and fails on a root that did not grow from it.
+    pub fn after(tip: &Tip) -> Self {
+        let mut change = Self::new(tip.pages.store().clone(), true);
+        change.committer.follow(&tip.base, tip.pages.clone());
+        change.uploader = Some(Uploader::new(tip.pages.clone(), tip.base.root.clone(), true));
+        change
+    }
+
+    pub fn edit(&mut self, edit: impl Edit + 'static) {
+        self.add(Step::Edit(Box::new(edit)));
     }
 
     pub fn symlink(&mut self, path: &FolderPath, target: &[u8]) -> Result<()> {
@@ -122,7 +142,11 @@ impl Change {
     }
 
     /// Returns the snapshot that has the change.
-    pub async fn commit(mut self) -> Result<SnapshotId> {
+    pub async fn commit(self) -> Result<SnapshotId> {
+        Ok(self.commit_edits().await?.tip.snapshot())
+    }
+
+    pub async fn commit_edits(mut self) -> Result<Saved> {
         let result = self.commit_up_to(Reach::All).await;
         self.unless_failed(result).await
     }
@@ -130,7 +154,7 @@ impl Change {
     /// For a removal from a full folder: the same commit drops every earlier snapshot.
     pub async fn commit_thinning(mut self) -> Result<SnapshotId> {
         let result = self.commit_up_to(Reach::AllAndThin).await;
-        self.unless_failed(result).await
+        Ok(self.unless_failed(result).await?.tip.snapshot())
     }
 
     /// Gives back the room that the change has taken. If it is just dropped, that takes a while.

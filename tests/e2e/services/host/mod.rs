@@ -3,3 +3,4 @@
 mod disk;
 mod network;
 mod power_cuts;
+mod sync;

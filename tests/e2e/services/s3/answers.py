@@ -14,7 +14,7 @@ import zlib
 from botocore.auth import S3SigV4QueryAuth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
-from gateway import InBucket, ghostor, s3
+from gateway import IN_FOLDERS, InBucket, ghostor, s3
 
 WEEK = 7 * 24 * 3600
 
@@ -175,13 +175,16 @@ class Answers(InBucket):
 
     def test_metadata_that_is_not_ascii_comes_back(self):
         note = "Grüße, 世界 " * 9 + "!"
-        ghostor("put", f"{self.bucket}/typed", "-", "--meta", f"note={note}", "--meta", "größe=1", given=b"")
+        # The command line gives metadata only to objects.
+        typed = [] if IN_FOLDERS else ["typed"]
+        for key in typed:
+            ghostor("put", f"{self.bucket}/{key}", "-", "--meta", f"note={note}", "--meta", "größe=1", given=b"")
+            self.assertEqual(self.call("head_object", key)["MissingMeta"], 1)
         self.put("encoded", b"", Metadata={"note": f"=?UTF-8?B?{text(note.encode())}?="})
         self.call("copy_object", "copied", CopySource=f"{self.bucket}/encoded")
-        for key in ["typed", "encoded", "copied"]:
+        for key in [*typed, "encoded", "copied"]:
             for operation in ["head_object", "get_object"]:
                 self.assertEqual(decoded(self.call(operation, key)["Metadata"].get("note", "")), note)
-        self.assertEqual(self.call("head_object", "typed")["MissingMeta"], 1)
         self.assertEqual(fetch(self.presign("PUT", "linked", {"x-amz-meta-note": note}), b"")[0], 200)
         self.assertEqual(decoded(self.call("head_object", "linked")["Metadata"]["note"]), note)
 
@@ -242,8 +245,10 @@ class Answers(InBucket):
             self.assertEqual((answer[field], answer["ChecksumType"]), (expected, kind))
         self.assertEqual(self.get("k", ChecksumMode="ENABLED"), b"".join(bodies))
         self.refused("NotImplemented", self.get, "k", PartNumber=1)
-        self.assertEqual(self.call("copy_object", "copy", CopySource=f"{self.bucket}/k")["CopyObjectResult"][field], whole)
-        self.assertEqual(self.call("head_object", "copy", ChecksumMode="ENABLED")[field], whole)
+        # In a folder a copy reads no content, so it has its source's checksum.
+        of_copy = expected if IN_FOLDERS else whole
+        self.assertEqual(self.call("copy_object", "copy", CopySource=f"{self.bucket}/k")["CopyObjectResult"][field], of_copy)
+        self.assertEqual(self.call("head_object", "copy", ChecksumMode="ENABLED")[field], of_copy)
 
     def test_buckets_and_objects_have_their_real_dates(self):
         def created(name):
@@ -251,7 +256,11 @@ class Answers(InBucket):
 
         made, typed, start = f"{self.bucket}-made", f"{self.bucket}-typed", int(time.time())
         s3.create_bucket(Bucket=made)
-        ghostor("put", f"{typed}/k", "-", given=b"")
+        if IN_FOLDERS:
+            ghostor("folder", "create", typed)
+            ghostor("folder", "put", typed, "k", "-", given=b"")
+        else:
+            ghostor("put", f"{typed}/k", "-", given=b"")
         end = int(time.time())
         await_next_second()
         s3.create_bucket(Bucket=made)
@@ -259,12 +268,18 @@ class Answers(InBucket):
         self.assertTrue(start <= head["LastModified"].timestamp() <= end, head["LastModified"])
         self.assertEqual(head["Metadata"], {})
         self.assertEqual(s3.list_objects_v2(Bucket=typed)["Contents"][0]["LastModified"], head["LastModified"])
+        self.assertTrue(start <= created(made) <= end)
+        if not IN_FOLDERS:
+            self.check_dates_in_the_home(created, made, typed, head)
+
+    def check_dates_in_the_home(self, created, made, typed, head):
         self.assertIn(head["LastModified"].strftime("modified   %Y-%m-%dT%H:%M:%SZ"), ghostor("stat", f"{typed}/k").decode())
         self.assertEqual(created(typed), head["LastModified"].timestamp())
 
         marker = pathlib.Path(os.environ["GHOSTOR_HOME"], "s3", made)
+        date = created(made)
         os.utime(marker, (1e9, 1e9))
-        self.assertTrue(start <= created(made) <= end)
+        self.assertEqual(created(made), date)
         self.addCleanup(marker.unlink)
         marker.write_text("ghostor-bucket 2 anything")
         self.refused("InternalError", created, made)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from botocore import UNSIGNED
 from botocore.exceptions import ClientError
-from gateway import InBucket, client, ghostor, s3
+from gateway import IN_FOLDERS, InBucket, client, ghostor, s3, stored
 
 
 class Faults(InBucket):
@@ -26,7 +26,7 @@ class Faults(InBucket):
             answer = secure.put_object(Bucket=self.bucket, Key="k", Body=body)
             self.assertIn("x-amz-trailer", {name.lower() for name in sent[-1]})
             self.assertEqual(answer["ETag"], f'"{hashlib.md5(body).hexdigest()}"')
-            self.assertTrue(ghostor("get", f"{self.bucket}/k") == body)
+            self.assertTrue(stored(self.bucket, "k") == body)
         head = self.call("head_object", "k", ChecksumMode="ENABLED")
         self.assertEqual(head["ChecksumCRC32"], answer["ChecksumCRC32"])
         self.assertNotIn("ContentEncoding", head)
@@ -149,10 +149,14 @@ class Faults(InBucket):
         self.assertEqual([head["Metadata"]["ward"] for head in heads], ["7", "8"])
         self.assertEqual((heads[0]["ContentType"], self.get("k")), ("text/plain", b"x"))
         self.assertEqual(self.call("get_object", "same", ResponseContentType="a/b")["ContentType"], "a/b")
-        ghostor("put", "by-hand/k", "-", "--meta", "ward=9", "--meta", "no header=\n", given=b"typed")
+        if IN_FOLDERS:
+            ghostor("folder", "create", "by-hand")
+            ghostor("folder", "put", "by-hand", "k", "-", given=b"typed")
+        else:
+            ghostor("put", "by-hand/k", "-", "--meta", "ward=9", "--meta", "no header=\n", given=b"typed")
         self.assertIn("by-hand", [bucket["Name"] for bucket in s3.list_buckets()["Buckets"]])
         self.assertEqual(s3.list_objects_v2(Bucket="by-hand")["Contents"][0]["Size"], 5)
-        self.assertEqual(s3.head_object(Bucket="by-hand", Key="k")["Metadata"], {"ward": "9"})
+        self.assertEqual(s3.head_object(Bucket="by-hand", Key="k")["Metadata"], {} if IN_FOLDERS else {"ward": "9"})
 
     def test_only_sigv4_gets_in(self):
         place = {"Bucket": self.bucket, "Key": "k"}

@@ -21,6 +21,11 @@ def ghostor(*args, given=None):
 
 
 s3 = client()
+IN_FOLDERS = bool(os.environ["FOLDERS"])
+
+
+def stored(bucket, key):
+    return ghostor("folder", "get", bucket, key) if IN_FOLDERS else ghostor("get", f"{bucket}/{key}")
 
 
 class InBucket(unittest.TestCase):

@@ -2,6 +2,7 @@
 
 mod agent;
 mod detours;
+mod sync;
 
 use std::collections::HashSet;
 use std::io::{Read, Write};

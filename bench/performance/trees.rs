@@ -6,11 +6,24 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use rand::RngExt;
 
-use crate::plan::MIB;
+use crate::plan::{MIB, Plan};
 use crate::process::measure;
+
+/// Debian's `linux-source`, or a stand-in for a tiny run.
+pub fn real(plan: &Plan, work: &Path) -> Result<PathBuf> {
+    let tree = work.join("tree");
+    if plan.is_tiny {
+        return make(&tree, plan.tree_files, 40).map(|()| tree);
+    }
+    let archive = std::env::var_os("GHOSTOR_LINUX_SOURCE").context("use `bench/run`")?;
+    fs::create_dir(&tree)?;
+    let mut tar = Command::new("tar");
+    measure(tar.args(["--strip-components=1", "-xf"]).arg(archive).arg("-C").arg(&tree))?;
+    Ok(tree)
+}
 
 /// Small files of text, no two of them alike.
 pub fn make(top: &Path, files: usize, per_directory: usize) -> Result<()> {
@@ -27,6 +40,26 @@ pub fn make(top: &Path, files: usize, per_directory: usize) -> Result<()> {
     Ok(())
 }
 
+/// With times, and on the disk when it returns.
+pub fn copy(from: &Path, to: &Path) -> Result<()> {
+    measure(Command::new("cp").arg("-a").arg(from).arg(to)).and_then(|_| sync())
+}
+
+/// So many plain files, in the order of their paths.
+pub fn copy_first(from: &Path, to: &Path, count: usize) -> Result<()> {
+    let mut files = Vec::new();
+    walk(from, &mut |path, status| {
+        files.extend(status.is_file().then(|| path.to_owned()));
+        Ok(())
+    })?;
+    files.sort();
+    for file in files.iter().take(count) {
+        let copy = to.join(file.strip_prefix(from)?);
+        fs::create_dir_all(copy.parent().unwrap_or(to)).and_then(|()| fs::copy(file, &copy))?;
+    }
+    Ok(())
+}
+
 /// What the disk holds for it.
 pub fn megabytes(top: &Path) -> Result<f64> {
     let mut blocks = 0;
@@ -39,10 +72,20 @@ pub fn megabytes(top: &Path) -> Result<f64> {
 
 /// In names, kinds, content, links' targets, execute bits and times.
 pub fn require_same(original: &Path, copy: &Path) -> Result<()> {
+    compare(original, copy, |_| true)
+}
+
+/// Likewise, but for the times of directories and links.
+pub fn require_same_files(original: &Path, copy: &Path) -> Result<()> {
+    compare(original, copy, Metadata::is_file)
+}
+
+fn compare(original: &Path, copy: &Path, has_time: fn(&Metadata) -> bool) -> Result<()> {
     let mut unmatched = 0i64;
     walk(original, &mut |path, status| {
         let other = copy.join(path.strip_prefix(original)?);
-        let facts = |s: &Metadata| (s.mode() & 0o170100, s.mtime(), s.mtime_nsec());
+        let facts =
+            |s: &Metadata| (s.mode() & 0o170100, has_time(s).then(|| (s.mtime(), s.mtime_nsec())));
         let is_same = facts(status) == facts(&other.symlink_metadata()?)
             && (!status.is_symlink() || path.read_link()? == other.read_link()?)
             && (!status.is_file() || has_same_bytes(path, &other)?);

@@ -6,32 +6,22 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use s3s::dto::{Bucket, ListBucketsInput, ListBucketsOutput};
 use s3s::path::check_bucket_name;
 use s3s::{S3Result, s3_error};
 
+use super::Objects;
+use crate::attributes;
 use crate::errors::{from_io, from_sdk};
-use crate::listing::Query;
-use crate::{Store, attributes, defaults};
+use crate::page::Query;
 
-/// The longest name that Ghostor has.
-const MAX_NAME_BYTES: usize = 1024;
-const MAX_BUCKETS_PER_PAGE: i32 = 10_000;
 const NAMES_PER_PAGE: usize = 1000;
 /// A marker is one line: this, and the bucket's date in seconds.
 const MARKER_START: &str = "ghostor-bucket 1 ";
 
-pub fn name_of(bucket: &str, key: &str) -> S3Result<String> {
-    let name = Some(format!("{bucket}/{key}")).filter(|name| name.len() <= MAX_NAME_BYTES);
-    name.ok_or_else(|| {
-        s3_error!(KeyTooLongError, "bucket and key may have {MAX_NAME_BYTES} bytes together")
-    })
-}
-
-impl Store {
+impl Objects {
     /// One that is there already keeps its date.
-    pub(crate) async fn create_bucket(&self, bucket: &str) -> S3Result<()> {
-        let (folder, marker) = (self.folder.clone(), self.marker(bucket)?);
+    pub(super) async fn mark(&self, bucket: &str) -> S3Result<()> {
+        let (folder, marker) = (self.markers.clone(), self.marker(bucket)?);
         if tokio::fs::try_exists(&marker).await.map_err(from_io)? {
             return Ok(());
         }
@@ -39,11 +29,7 @@ impl Store {
         blocking(move || write_marker(&folder, &marker, date)).await.map_err(from_io)
     }
 
-    pub(crate) async fn require_bucket(&self, bucket: &str) -> S3Result<()> {
-        self.exists(bucket).await?.then_some(()).ok_or_else(|| s3_error!(NoSuchBucket))
-    }
-
-    async fn exists(&self, bucket: &str) -> S3Result<bool> {
+    pub(super) async fn exists(&self, bucket: &str) -> S3Result<bool> {
         if tokio::fs::try_exists(self.marker(bucket)?).await.map_err(from_io)? {
             return Ok(true);
         }
@@ -51,10 +37,10 @@ impl Store {
             return Ok(false);
         }
         // Names that were made some other way make a bucket too, which then outlasts them.
-        self.create_bucket(bucket).await.map(|()| true)
+        self.mark(bucket).await.map(|()| true)
     }
 
-    pub(crate) async fn delete_bucket(&self, bucket: &str) -> S3Result<()> {
+    pub(super) async fn unmark(&self, bucket: &str) -> S3Result<()> {
         if !self.is_empty(bucket).await? {
             return Err(s3_error!(BucketNotEmpty));
         }
@@ -64,45 +50,8 @@ impl Store {
         })
     }
 
-    pub(crate) async fn list_buckets(
-        &self,
-        input: ListBucketsInput,
-    ) -> S3Result<ListBucketsOutput> {
-        let most = input.max_buckets.unwrap_or(MAX_BUCKETS_PER_PAGE);
-        if !(1..=MAX_BUCKETS_PER_PAGE).contains(&most) {
-            return Err(s3_error!(
-                InvalidArgument,
-                "max-buckets is from 1 to {MAX_BUCKETS_PER_PAGE}"
-            ));
-        }
-        // The token is the last name of the page before.
-        let after = input.continuation_token.unwrap_or_default();
-        if !(after.is_empty() || check_bucket_name(&after)) {
-            return Err(s3_error!(InvalidArgument, "a bad continuation token"));
-        }
-        let (prefix, mut names) =
-            (input.prefix.as_deref().unwrap_or_default(), self.buckets().await?);
-        names.retain(|name| name.starts_with(prefix) && *name > after);
-        let mut buckets = Vec::new();
-        for name in names.iter().take(most as usize) {
-            let Some(date) = self.date_of(name).await? else { continue };
-            buckets.push(Bucket {
-                name: Some(name.clone()),
-                creation_date: Some(date.into()),
-                bucket_region: input.bucket_region.clone(),
-            });
-        }
-        let last = names.iter().nth(most as usize - 1).filter(|_| names.len() > most as usize);
-        Ok(ListBucketsOutput {
-            buckets: Some(buckets),
-            continuation_token: last.cloned(),
-            owner: defaults::owner(),
-            prefix: input.prefix,
-        })
-    }
-
     /// `None` if there is no such bucket.
-    async fn date_of(&self, bucket: &str) -> S3Result<Option<SystemTime>> {
+    pub(super) async fn marked_date(&self, bucket: &str) -> S3Result<Option<SystemTime>> {
         if !self.exists(bucket).await? {
             return Ok(None);
         }
@@ -128,13 +77,13 @@ impl Store {
         Ok(earliest)
     }
 
-    async fn buckets(&self) -> S3Result<BTreeSet<String>> {
+    pub(super) async fn buckets(&self) -> S3Result<BTreeSet<String>> {
         let top = self
             .walk("", &Query { prefix: "", delimiter: Some("/"), after: "", most: usize::MAX })
             .await?;
         let mut names: BTreeSet<String> =
             top.prefixes.iter().map(|prefix| prefix.trim_end_matches('/').into()).collect();
-        let mut markers = tokio::fs::read_dir(&self.folder).await.map_err(from_io)?;
+        let mut markers = tokio::fs::read_dir(&self.markers).await.map_err(from_io)?;
         while let Some(marker) = markers.next_entry().await.map_err(from_io)? {
             names.insert(marker.file_name().to_string_lossy().into());
         }
@@ -149,7 +98,7 @@ impl Store {
 
     fn marker(&self, bucket: &str) -> S3Result<PathBuf> {
         check_bucket_name(bucket)
-            .then(|| self.folder.join(bucket))
+            .then(|| self.markers.join(bucket))
             .ok_or_else(|| s3_error!(InvalidBucketName))
     }
 }

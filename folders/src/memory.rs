@@ -1,4 +1,5 @@
-//! A store that keeps a server's rules, and counts.
+//! A store for tests, which keeps a server's rules and counts.
+#![allow(clippy::unwrap_used, clippy::expect_used, reason = "it checks its callers")]
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -15,10 +16,10 @@ const ALLOWANCE: usize = 8 << 20;
 
 pub struct Memory(Mutex<State>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct State {
     pub root: Bytes,
-    version: u64,
+    pub version: u64,
     pub held: BTreeMap<SegmentName, Bytes>,
     pub loose: HashMap<SegmentName, Bytes>,
     /// Readable, until a test ends the grace period by clearing this.
