@@ -199,7 +199,7 @@ fn a_thousand_small_files_take_one_token() {
         .for_each(|number| gateway.user.save(&format!("{}/{number}", number % 10), noise(number)));
     let left = gateway.shell(
         "export RCLONE_S3_PROVIDER=Other RCLONE_S3_ENV_AUTH=true RCLONE_S3_ENDPOINT=$GATEWAY
-        $GHOSTOR tokens fetch 16 >&2
+        $GHOSTOR tokens get 16 >&2
         rclone copy alice.files :s3:files
         $GHOSTOR sync files synced >&2
         diff -r -x .ghostor alice.files synced
