@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use ghostor_folders::{self as tree, Condition, FolderPath};
 use ghostor_proto::Format;
-use ghostor_proto::payment::PaymentProblem;
 
 use crate::calls::{MAX_BYTES_IN_MEMORY, Session};
 use crate::error::{Error, Result};
@@ -29,7 +28,7 @@ pub struct CatalogSynced {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Reach {
     Read,
-    /// It makes the catalog only if that costs work and no money.
+    /// It spends only tokens that it earns by work.
     Write,
     Pay,
 }
@@ -71,7 +70,8 @@ impl User {
     }
 
     async fn merge_once(&self, reach: Reach, changed_here: &mut u64) -> Result<bool> {
-        let tip = tree::Folder::new(Arc::new(Session::on_catalog(self).await?)).tip().await?;
+        let session = Session::on_catalog(self, reach == Reach::Pay).await?;
+        let tip = tree::Folder::new(Arc::new(session)).tip().await?;
         let path = FolderPath::parse(FILE)?;
         let file = tip.find(&path).await?;
         let theirs = match file.as_ref().and_then(tree::Node::content) {
@@ -92,15 +92,11 @@ impl User {
 
     /// Returns whether there is one now.
     async fn make_catalog(&self, reach: Reach) -> Result<bool> {
-        let made = match reach {
-            Reach::Read => return Ok(false),
-            Reach::Write => match self.earn_one_token().await {
-                Err(Error::Payment(PaymentProblem::NotOffered)) => return Ok(false),
-                earned => earned.map(|()| self.create_catalog())?.await,
-            },
-            Reach::Pay => self.create_catalog().await,
-        };
-        match made {
+        if reach == Reach::Read {
+            return Ok(false);
+        }
+        match self.create_catalog(reach == Reach::Pay).await {
+            Err(Error::NoTokens) if reach == Reach::Write => Ok(false),
             Ok(_) | Err(Error::NameTaken(_)) => Ok(true),
             Err(error) => Err(error),
         }

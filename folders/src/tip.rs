@@ -12,7 +12,7 @@ use crate::error::{Error, Problem, Result};
 use crate::pages::{Cursor, Link, Pages};
 use crate::path::{FolderPath, Name};
 use crate::pieces::fetch;
-use crate::reading::{ENDLESS, Reader, View, prefetch, stored_entries_needed};
+use crate::reading::{ENDLESS, Reader, View, prefetch, refuse_endless, stored_entries_needed};
 use crate::root::{Ancestor, Base, SnapshotId};
 use crate::store::RootVersion;
 use crate::tree::{Child, Content, Node};
@@ -73,6 +73,12 @@ impl Tip {
     /// The entries of a directory whose names are `first` or later, in order.
     pub fn entries_from(&self, directory: &Node, first: &[u8]) -> Cursor<Child> {
         Cursor::from(&self.pages, directory.children(), Name(first.into()))
+    }
+
+    /// Fails if the whole is a small tree that repeats itself to a huge one.
+    pub async fn refuse_endless(&self) -> Result<()> {
+        let Some(top) = self.top().children() else { return Ok(()) };
+        refuse_endless(&self.pages, top).await
     }
 
     pub fn has_loaded(&self, directory: &Node) -> bool {

@@ -51,7 +51,8 @@ impl Store {
         claims.md5 = request.input.content_md5;
         claims.len = request.input.content_length.and_then(|len| len.try_into().ok());
         let metadata = attributes::of_request(&request.headers, request.input.metadata);
-        let target = Target { bucket, key, expected: expected(if_match, if_none_match)? };
+        let expected = self.in_bucket(&bucket, expected(if_match, if_none_match)).await?;
+        let target = Target { bucket, key, expected };
         let write = Write { target, metadata, claims, of_parts: None };
         let (etag, sums) = self.write(write, checked::pieces_of(body)).await?;
         Ok(S3Response::with_headers(
@@ -152,6 +153,14 @@ impl Store {
         Ok((ETag::Strong(etag), sums))
     }
 
+    /// That there is no such bucket is said before any other fault.
+    async fn in_bucket<T>(&self, bucket: &str, checked: S3Result<T>) -> S3Result<T> {
+        if checked.is_err() {
+            self.backend.require_bucket(bucket).await?;
+        }
+        checked
+    }
+
     pub(crate) async fn delete_one(&self, input: DeleteObjectInput) -> S3Result<()> {
         let DeleteObjectInput { bucket, key, version_id, if_match: None, .. } = input else {
             return Err(s3_error!(NotImplemented, "a delete takes no condition"));
@@ -165,7 +174,7 @@ impl Store {
         else {
             return Err(s3_error!(NotImplemented, "a delete takes no condition"));
         };
-        defaults::require_only_version(version_id.as_deref())?;
+        self.in_bucket(bucket, defaults::require_only_version(version_id.as_deref())).await?;
         self.backend.delete(bucket, key).await
     }
 

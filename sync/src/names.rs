@@ -28,7 +28,7 @@ pub enum Reserved<'a> {
 }
 
 pub fn reserved(name: &[u8]) -> Option<Reserved<'_>> {
-    if name == MARKER.as_bytes() || name == RULES.as_bytes() {
+    if name == MARKER.as_bytes() || is_taken_for_rules(name) {
         return Some(Reserved::Lasting);
     }
     let rest = name.strip_prefix(PREFIX)?;
@@ -42,6 +42,11 @@ pub fn reserved(name: &[u8]) -> Option<Reserved<'_>> {
         }
         _ => None,
     }
+}
+
+/// By a file system that does not mind the case of letters.
+fn is_taken_for_rules(name: &[u8]) -> bool {
+    name.starts_with(b".") && String::from_utf8_lossy(name).to_uppercase() == RULES.to_uppercase()
 }
 
 pub fn is_leftover(name: &[u8]) -> bool {

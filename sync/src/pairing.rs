@@ -104,7 +104,9 @@ impl Pairing {
         if !options.is_dry {
             self.remember()?;
         }
-        let marker = (identity(&marker).1, marker.created().ok().map(Into::into));
+        // FAT gives it another inode at each mount.
+        let born = marker.created().ok().map(Into::into);
+        let marker = (if born.is_some() { 0 } else { identity(&marker).1 }, born);
         let base = Base::open(Some((&file, lock)), options.is_dry)?;
         Replica::new(wrap(UnixDisk { top, private }), base, (self.folder, marker), options)
     }

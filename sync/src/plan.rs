@@ -61,12 +61,14 @@ pub fn plan(survey: &Survey, may_write: bool) -> Plan {
     let merged = merge(&base, &remote, &local);
     let copies: HashMap<_, _> = merged.conflicts.iter().map(|c| (&c.path, &c.copy)).collect();
     let (mut plan, mut paused, mut covered) = (Plan::default(), HashSet::new(), HashSet::new());
+    let mut waiting = HashSet::new();
     for entry in &survey.entries {
         let (path, [_, remote, local]) = (&entry.path, entry.shapes());
         let is_under = |set: &HashSet<&FolderPath>| {
             !set.is_empty() && path.and_above().any(|above| set.contains(&above))
         };
         if is_under(&paused) {
+            plan.thin_out_loser(entry, &merged.tree, &mut waiting);
             continue;
         }
         let is_covered = is_under(&covered);
@@ -94,6 +96,7 @@ pub fn plan(survey: &Survey, may_write: bool) -> Plan {
         }
         paused.insert(path);
     }
+    plan.conflicts.retain(|conflict| !waiting.contains(&conflict.path));
     if !may_write {
         let unsent = std::mem::take(&mut plan.outgoing).into_iter().filter(|job| !job.is_removal());
         plan.left_out.extend(unsent.map(|job| (job.entry.path.clone(), NOT_SENT)));
@@ -134,6 +137,34 @@ impl Plan {
                 if entry.base == Some(Known::Directory)
                     && entry.shapes()[1] == Some(Shape::Directory) => {}
             (None, None) => self.agreed.push(entry.clone()),
+        }
+    }
+
+    /// Of a directory that loses its name, only the changes stay. The rest goes first, and the
+    /// conflict waits for that.
+    fn thin_out_loser(
+        &mut self,
+        entry: &Arc<Entry>,
+        merged: &Outline,
+        waiting: &mut HashSet<FolderPath>,
+    ) {
+        let found = entry.path.and_above().find_map(|above| {
+            let position =
+                self.conflicts.binary_search_by(|conflict| conflict.path.cmp(&above)).ok()?;
+            let below = entry.path.below(&above)?;
+            Some((
+                above,
+                below
+                    .steps()
+                    .try_fold(self.conflicts[position].copy.clone(), |p, s| p.join(s))
+                    .ok()?,
+            ))
+        });
+        if let Some((loser, _)) = found.filter(|(_, moved)| find(merged, moved).is_none())
+            && let Some(removal) = work(entry.shapes()[2], None, false, false)
+        {
+            self.add(entry, [Some(removal), None]);
+            waiting.insert(loser);
         }
     }
 
@@ -232,7 +263,7 @@ fn find(mut outline: &Outline, path: &FolderPath) -> Option<Shape> {
     while let Some(step) = steps.next() {
         match outline.get(step)? {
             Held::Directory(below) => outline = below,
-            Held::Leaf(leaf) => return steps.peek().is_none().then_some(Shape::Leaf(*leaf)),
+            Held::Leaf(leaf) => return steps.peek().is_none().then_some(Shape::merged(*leaf)),
         }
     }
     Some(Shape::Directory)

@@ -9,6 +9,7 @@ use crate::apply::{Applier, Outcome};
 use crate::base::Base;
 use crate::disk::Disk;
 use crate::error::{Result, Stop};
+use crate::names::parent_of;
 use crate::plan::{Plan, is_mass_deletion, plan};
 use crate::report::{LeftOut, Report};
 use crate::rules::Rules;
@@ -24,6 +25,8 @@ pub struct Options {
     pub allows_mass_delete: bool,
     /// Forgets the base, so that the round is a first sync.
     pub is_afresh: bool,
+    /// By how many files the rounds just before have shrunk the folder. A slow deletion is one too.
+    pub lately_lost: u64,
 }
 
 #[derive(Clone)]
@@ -39,7 +42,7 @@ pub struct Replica {
 }
 
 impl Replica {
-    /// `folder` names the server and the object, and `marker` is its inode and birth.
+    /// `folder` names the server and the object, and `marker` tells that from its copies.
     pub(crate) fn new(
         disk: Arc<dyn Disk>,
         base: Base,
@@ -47,10 +50,15 @@ impl Replica {
         options: Options,
     ) -> Result<Self> {
         let head = base.head()?;
-        let rules = Arc::new(Rules::load(&*disk, &head.rules)?.into());
+        let rules = Arc::new(Rules::load(&*disk, head.rules.keys())?.into());
         let new_marker = (head.marker != marker).then_some(marker);
         let new_folder = (head.folder != folder).then_some(folder);
         Ok(Self { disk, base: Arc::new(base), rules, options, new_marker, new_folder })
+    }
+
+    /// Whether this is another directory than the last round's, though it has the same path.
+    pub fn is_new(&self) -> bool {
+        self.new_marker.is_some()
     }
 
     /// Looks at the disk alone. A round is due if it finds something, or if the folder has changed.
@@ -104,6 +112,12 @@ impl Replica {
             let comparer =
                 Comparer::new(parts, chunker.clone(), focus, postponed.clone(), is_copy)?;
             let mut survey = survey(&tip, comparer).await?;
+            let surveyed =
+                BTreeSet::from_iter(survey.entries.iter().map(|entry| parent_of(&entry.path)));
+            if self.blocking(|replica| replica.have_rules_changed(surveyed)).await? {
+                focus = self.scan(Scope::everything()).await?;
+                continue;
+            }
             let (leftovers, is_partial) =
                 (std::mem::take(&mut survey.leftovers), survey.is_partial);
             outcome.failed.append(&mut survey.unread);
@@ -154,12 +168,25 @@ impl Replica {
         self.take_up_new_rules()?;
         let plan = plan(&survey, may_write);
         if let (gone @ 1.., false) = (plan.deletions(), self.options.allows_mass_delete) {
-            let files = self.base.file_count()?;
+            let lost = self.options.lately_lost;
+            let (gone, files) = (gone + lost, self.base.file_count()? + lost);
             if is_mass_deletion(gone, files) {
                 return Err(Stop::MassDelete { gone, files }.into());
             }
         }
         Ok(plan)
+    }
+
+    /// Reads them again, since a file that the survey has found may be younger than its rule.
+    fn have_rules_changed(&self, mut directories: BTreeSet<FolderPath>) -> Result<bool> {
+        if directories.is_empty() {
+            return Ok(false);
+        }
+        let mut rules = self.rules.lock().unwrap_or_else(PoisonError::into_inner);
+        let used = rules.hashes();
+        directories.extend(used.keys().filter_map(|path| FolderPath::parse(path).ok()));
+        *rules = Rules::load(&*self.disk, directories)?;
+        Ok(rules.hashes() != used)
     }
 
     /// Returns whether they have changed. What the folder has under any directory may then be new.

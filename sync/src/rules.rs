@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 
 use ghostor_folders::FolderPath;
@@ -17,10 +18,14 @@ use crate::names::RULES;
 pub struct Rules(HashMap<FolderPath, (Hash, Gitignore)>);
 
 impl Rules {
-    /// Reads the files that these directories had.
-    pub fn load(disk: &dyn Disk, had: &BTreeMap<Vec<u8>, Hash>) -> Result<Self, Stop> {
+    /// Reads the files of those directories that have one.
+    pub fn load(
+        disk: &dyn Disk,
+        directories: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Self, Stop> {
         let mut rules = Self::default();
-        let mut directories = had.keys().filter_map(|path| FolderPath::parse(path).ok());
+        let mut directories =
+            directories.into_iter().filter_map(|path| FolderPath::parse(path).ok());
         directories.try_for_each(|directory| rules.read(disk, &directory)).map(|()| rules)
     }
 
@@ -61,7 +66,9 @@ impl Rules {
         let path = directory.join(RULES.as_bytes()).unwrap_or_else(|_| directory.clone());
         let bad = |problem: String| Stop::BadRules { path: path.clone(), problem };
         let bytes = match disk.open(&path).and_then(files::read_limited) {
-            Err(error) if has_gone(&error) => return Ok(()),
+            Err(error) if has_gone(&error) || error.kind() == ErrorKind::InvalidFilename => {
+                return Ok(());
+            }
             Err(_) if disk.link_target(&path).is_ok() => {
                 return Err(bad("it is a symbolic link, and those are not followed".into()));
             }

@@ -9,7 +9,7 @@ use ghostor_folders::local::Sort;
 use crate::base::{Base, Known};
 use crate::disk::Disk;
 use crate::error::Result;
-use crate::names::{is_leftover, reserved};
+use crate::names::{is_leftover, parent_of, reserved};
 use crate::rules::Rules;
 
 /// Paths that may have changed, each with all that is under it.
@@ -30,6 +30,11 @@ impl Focus {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+
+    /// Has the round try again what an earlier one left out.
+    pub fn add_around(&mut self, paths: &[FolderPath]) {
+        self.0.extend(paths.iter().map(parent_of));
+    }
 }
 
 pub fn scan(disk: &dyn Disk, base: &Base, rules: &mut Rules, scope: &Scope) -> Result<Focus> {
@@ -46,8 +51,11 @@ pub fn scan(disk: &dyn Disk, base: &Base, rules: &mut Rules, scope: &Scope) -> R
             continue;
         };
         rules.notice(disk, &directory, &listing)?;
+        let is_asked_for = |name: &[u8]| {
+            is_within || directory.join(name).is_ok_and(|path| on_the_way.contains(&path))
+        };
         let (entries, mut same, mut differs) = (base.entries(&directory)?.0, 0, false);
-        for (name, status) in &listing {
+        for (name, status) in listing.iter().filter(|(name, _)| is_asked_for(name)) {
             let is_directory = status.as_ref().is_ok_and(|status| status.sort == Sort::Directory);
             let may_be_directory = is_directory || status.is_err();
             if reserved(name).is_some() || rules.ignores(&directory, name, may_be_directory) {
@@ -62,10 +70,15 @@ pub fn scan(disk: &dyn Disk, base: &Base, rules: &mut Rules, scope: &Scope) -> R
                     same += 1;
                 }
                 (None, Ok(status)) if status.sort == Sort::Other => {}
+                // What happens inside is no news. In the home, each round would call for another.
+                (None, Err(_)) => {
+                    differs |=
+                        is_within || directory.join(name).is_ok_and(|path| scope.0.contains(&path))
+                }
                 _ => differs = true,
             }
         }
-        if differs || same < entries.len() {
+        if differs || same < entries.iter().filter(|(name, _)| is_asked_for(name)).count() {
             focus.0.insert(directory);
         }
     }

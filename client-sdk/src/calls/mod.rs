@@ -81,10 +81,11 @@ impl Call {
         Self::with_keys(user, name, owner, may_be_shared).await
     }
 
-    async fn on_catalog(user: &User) -> Result<Self> {
+    async fn on_catalog(user: &User, may_pay: bool) -> Result<Self> {
         let owner = user.keys.seed.catalog_keys(user.server().server);
         let call = Self::with_keys(user, "the catalog".parse()?, owner, false).await?;
-        Ok(Self { is_listed: false, ..call })
+        let purse = if may_pay { tokens::Purse::default() } else { tokens::Purse::frugal() };
+        Ok(Self { is_listed: false, purse, ..call })
     }
 
     async fn with_keys(

@@ -42,8 +42,8 @@ impl User {
         create(Call::begin(self, name).await?).await
     }
 
-    pub(crate) async fn create_catalog(&self) -> Result<Stamp> {
-        create(Call::on_catalog(self).await?).await
+    pub(crate) async fn create_catalog(&self, may_pay: bool) -> Result<Stamp> {
+        create(Call::on_catalog(self, may_pay).await?).await
     }
 
     /// Waits for a while, and returns whether the server says that the version is another.

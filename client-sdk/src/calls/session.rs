@@ -58,8 +58,8 @@ impl Session {
         Self::of(Call::on_own(user, name).await?, witness).await
     }
 
-    pub async fn on_catalog(user: &User) -> Result<Self> {
-        Self::of(Call::on_catalog(user).await?, None).await
+    pub async fn on_catalog(user: &User, may_pay: bool) -> Result<Self> {
+        Self::of(Call::on_catalog(user, may_pay).await?, None).await
     }
 
     async fn of(call: Call, witness: Option<Witness>) -> Result<Self> {

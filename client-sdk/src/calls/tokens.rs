@@ -50,11 +50,6 @@ impl User {
         call.end(result).await
     }
 
-    /// For a chore that is to leave the wallet as it was.
-    pub(crate) async fn earn_one_token(&self) -> Result<()> {
-        self.home.add_tokens(self.earn_batch().await?.into_iter().take(1).collect()).await
-    }
-
     async fn fetch_batch(&self) -> Result<()> {
         self.home.add_tokens(self.earn_batch().await?).await
     }
@@ -76,10 +71,18 @@ impl User {
 /// What one call has done with tokens.
 #[derive(Default)]
 pub struct Purse {
+    /// For a chore that nobody watches: it earns what it needs by work, and never opens the wallet.
+    is_frugal: bool,
     paid: u64,
     duds: usize,
     /// Shown to the server, and not known to be credited.
     shown: Vec<Token>,
+}
+
+impl Purse {
+    pub fn frugal() -> Self {
+        Self { is_frugal: true, ..Self::default() }
+    }
 }
 
 /// The padded size that the object's credit must cover, if any, and the credit that it has.
@@ -159,7 +162,7 @@ impl Call {
     /// Stocks an empty wallet before what looks like a CREATE, since a pause in mid-call would show
     /// the server that it was empty. Before a write that needs no token, the fetch itself would.
     pub(super) async fn stock_wallet(&self) -> Result<()> {
-        let is_new = self.owner.is_some() && self.known.last.is_none();
+        let is_new = self.owner.is_some() && self.known.last.is_none() && !self.purse.is_frugal;
         if !is_new || self.user.home.is_recovered() || self.user.token_balance().await? > 0 {
             return Ok(());
         }
@@ -246,16 +249,25 @@ impl Call {
         }
         // So that tokens that this call has spent are out of the wallet.
         self.save_notes().await?;
+        let tokens = self.find_tokens(count).await.map_err(|error| match error {
+            Error::Payment(PaymentProblem::NotOffered) => Error::NoTokens,
+            other => other,
+        })?;
+        self.purse.shown.retain(|shown| tokens.iter().all(|new| new.id() != shown.id()));
+        self.purse.shown.extend(tokens.iter().cloned());
+        Ok(tokens)
+    }
+
+    async fn find_tokens(&self, count: u64) -> Result<Vec<Token>> {
+        if self.purse.is_frugal {
+            let earned = self.user.earn_batch().await?;
+            return earned.get(..count as usize).map(Vec::from).ok_or(Error::NoTokens);
+        }
         loop {
             if let Some(tokens) = self.user.home.bind_tokens(self.object, count).await? {
-                self.purse.shown.retain(|shown| tokens.iter().all(|new| new.id() != shown.id()));
-                self.purse.shown.extend(tokens.iter().cloned());
                 return Ok(tokens);
             }
-            self.user.fetch_batch().await.map_err(|error| match error {
-                Error::Payment(PaymentProblem::NotOffered) => Error::NoTokens,
-                other => other,
-            })?;
+            self.user.fetch_batch().await?;
         }
     }
 }

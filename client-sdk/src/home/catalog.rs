@@ -12,6 +12,8 @@ use super::sql::{decoded_at, int, name_at, object_at, required, rows, run};
 use super::{Home, watch};
 use crate::error::Result;
 
+const LONGEST_STEM: usize = 1000;
+
 /// The objects' names, and the folders'.
 #[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Catalog([BTreeMap<String, Record>; 2]);
@@ -26,15 +28,15 @@ struct Record {
 /// These are in the server's order, so that no wrong clock can hide an object that exists.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 struct Owned {
-    seq: u64,
+    /// The number of the entry that last wrote or deleted it.
+    version: u64,
     exists: bool,
-    /// Milliseconds since 1970 when a device first noted `exists`.
-    at: u64,
     object: ObjectId,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 struct Added {
+    /// Milliseconds since 1970.
     at: u64,
     /// `None` once it is forgotten.
     object: Option<ObjectId>,
@@ -47,22 +49,38 @@ impl Record {
         let owned = [self.owned, other.owned].into_iter().flatten();
         let links = [self.link, other.link].into_iter().flatten();
         Self {
-            owned: owned.max_by_key(|owned| (owned.seq, owned.exists, owned.at)),
+            owned: owned.max_by_key(|owned| (owned.version, owned.exists)),
             link: links.max_by_key(|link| (link.at, link.object.map(|object| *object.as_bytes()))),
         }
     }
 
-    /// The shared object that the name stands for, unless the user's own came later.
     fn shared(&self) -> Option<ObjectId> {
-        let link = self.link?;
-        link.object.filter(|_| !self.owned.is_some_and(|own| own.exists && own.at > link.at))
+        self.link?.object
     }
 
     /// A clock that is behind must not keep this from following the change that it undoes.
     fn set_link(&mut self, object: Option<ObjectId>, at: u64) {
-        let earlier = self.link.map(|link| link.at).max(self.owned.map(|owned| owned.at));
-        self.link =
-            Some(Added { at: at.max(earlier.map_or(0, |at| at.saturating_add(1))), object });
+        let earliest = self.link.map_or(0, |link| link.at.saturating_add(1));
+        self.link = Some(Added { at: at.max(earliest), object });
+    }
+}
+
+/// A link never takes the name of the user's own object, or the next write would go to someone else.
+fn rename_links_in_conflict(names: &mut BTreeMap<String, Record>) {
+    let mut renamed = Vec::new();
+    for (name, record) in names.iter_mut().filter(|(_, r)| r.owned.is_some_and(|own| own.exists)) {
+        if let Some(object) = record.shared() {
+            let mark = u32::from_be_bytes(std::array::from_fn(|at| object.as_bytes()[at]));
+            let stem = &name[..name.floor_char_boundary(LONGEST_STEM)];
+            renamed.push((format!("{stem}.conflict-{mark:08x}"), object, record.link));
+            record.set_link(None, 0);
+        }
+    }
+    for (name, object, link) in renamed {
+        let record = names.entry(name).or_default();
+        if !record.owned.is_some_and(|own| own.exists) {
+            record.set_link(Some(object), link.map_or(0, |link| link.at));
+        }
     }
 }
 
@@ -79,6 +97,7 @@ impl Home {
                     let theirs = names.entry(name.clone()).or_default();
                     *theirs = theirs.merged(*record);
                 }
+                rename_links_in_conflict(names);
                 for (name, record) in
                     names.iter().filter(|(n, record)| stored.get(*n) != Some(record))
                 {
@@ -92,6 +111,7 @@ impl Home {
     }
 }
 
+/// Before the name is given to the link, while the home still knows what it stood for.
 pub(super) fn note_link(
     db: &Connection,
     shelf: Shelf,
@@ -101,6 +121,13 @@ pub(super) fn note_link(
     let sql = "SELECT record FROM name_changes WHERE shelf = ? AND name = ?";
     let found = rows(db, sql, params![shelf as u8, name.as_bytes()], |row| decoded_at(row, 0))?;
     let mut record: Record = found.into_iter().flatten().next().unwrap_or_default();
+    let own = rows(
+        db,
+        &shelf.sql("SELECT object FROM {catalog} WHERE name = ? AND owned"),
+        [name.as_bytes()],
+        |row| required(object_at(row, 0)),
+    )?;
+    observe_own(db, &mut record, own.first().copied())?;
     record.set_link(object, now());
     store(db, shelf, name, &record)
 }
@@ -134,18 +161,26 @@ fn observed(
         if row(false) != record.shared() {
             record.set_link(row(false), 0);
         }
-        let Some(object) = row(true).or(record.owned.map(|owned| owned.object)) else { continue };
-        let sql = "SELECT last_seq, has_content FROM objects WHERE object = ?";
-        let seen = rows(db, sql, [object.as_bytes()], |row| Ok((row.get(0)?, row.get(1)?)))?.pop();
-        if let Some((seq, exists)) =
-            seen.filter(|(seq, _)| *seq > record.owned.map_or(0, |o| o.seq))
-        {
-            let at = record.owned.filter(|owned| owned.exists == exists).map_or_else(now, |o| o.at);
-            record.owned = Some(Owned { seq, exists, at, object });
-        }
+        observe_own(db, record, row(true))?;
     }
     records.retain(|_, record| *record != Record::default());
     Ok(records)
+}
+
+fn observe_own(
+    db: &Connection,
+    record: &mut Record,
+    listed: Option<ObjectId>,
+) -> rusqlite::Result<()> {
+    let Some(object) = listed.or(record.owned.map(|owned| owned.object)) else { return Ok(()) };
+    let seen = watch::last_receipt(db, object)?.map(|receipt| receipt.claim().state);
+    let owned = seen.map(|state| Owned {
+        version: state.version.0,
+        exists: state.manifest.is_some(),
+        object,
+    });
+    *record = record.merged(Record { owned, link: None });
+    Ok(())
 }
 
 /// Has the home list a name as its record says. Returns whether that is a change.
@@ -173,9 +208,9 @@ fn list(db: &Connection, shelf: Shelf, name: &str, record: &Record) -> rusqlite:
     if let Some((object, false, _)) = before {
         watch::end_unless_named(db, object.as_bytes())?;
     }
-    if let Some(Owned { seq, exists, object, .. }) = record.owned {
+    if let Some(Owned { version, exists, object }) = record.owned {
         let sql = "UPDATE objects SET has_content = ? WHERE object = ? AND last_seq < ?";
-        run(db, sql, params![exists, object.as_bytes(), int(seq)])?;
+        run(db, sql, params![exists, object.as_bytes(), int(version)])?;
     }
     let was = before.filter(|(_, is_owned, has_content)| !is_owned || *has_content);
     Ok(was.map(|(object, is_owned, _)| (object, is_owned)) != after)

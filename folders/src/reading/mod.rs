@@ -6,4 +6,4 @@ mod walk;
 
 pub use reader::Reader;
 pub use view::{Entry, Kind, Listing, View};
-pub use walk::{ENDLESS, Walk, prefetch, stored_entries_needed};
+pub use walk::{ENDLESS, Walk, prefetch, refuse_endless, stored_entries_needed};

@@ -31,6 +31,7 @@ pub struct Reader {
     fetching: VecDeque<Task<Result<Vec<Result<Run>>>>>,
     fetched: VecDeque<Result<Run>>,
     has_failed: bool,
+    batch_bytes: u32,
 }
 
 enum Run {
@@ -58,7 +59,13 @@ impl Reader {
             fetching: VecDeque::new(),
             fetched: VecDeque::new(),
             has_failed: false,
+            batch_bytes: BATCH_BYTES,
         }
+    }
+
+    /// Has it fetch less ahead, so that many at once take little memory.
+    pub fn among_many(self) -> Self {
+        Self { batch_bytes: BATCH_BYTES / 8, ..self }
     }
 
     /// Of the whole file.
@@ -135,7 +142,7 @@ impl Reader {
     /// Each extent with the part of it that is wanted.
     async fn next_batch(&mut self) -> Result<Vec<(Extent, Range<usize>)>> {
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        while self.has_more() && bytes < BATCH_BYTES && batch.len() < BATCH_EXTENTS {
+        while self.has_more() && bytes < self.batch_bytes && batch.len() < BATCH_EXTENTS {
             let (position, Range { start, end }) = (&mut self.position, self.range.clone());
             let extent = self.extents.next_unless(|stretch| {
                 let is_before = *position + stretch.size.bytes <= start;

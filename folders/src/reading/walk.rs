@@ -144,7 +144,7 @@ pub fn stored_entries_needed(entries: u64) -> u64 {
 }
 
 /// Counts stored entries until there are enough for all that the tree claims.
-async fn refuse_endless(pages: &Pages, tree: &Link<Child>) -> Result<()> {
+pub async fn refuse_endless(pages: &Pages, tree: &Link<Child>) -> Result<()> {
     let mut lacking = stored_entries_needed(tree.span.sum.entries);
     let (mut coming, mut seen, mut unread) = (vec![tree.clone()], HashSet::new(), None);
     while lacking > 0 {

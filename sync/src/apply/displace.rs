@@ -100,7 +100,7 @@ impl Displacer<'_> {
         Ok(Conflict { path: path.clone(), copy })
     }
 
-    fn keep(&self, aside: &FolderPath, path: &FolderPath) -> io::Result<Conflict> {
+    pub fn keep(&self, aside: &FolderPath, path: &FolderPath) -> io::Result<Conflict> {
         self.rename_to_copy(aside, path, any_copy_of(path)?)
     }
 

@@ -15,6 +15,8 @@ use crate::disk::Disk;
 use crate::error::Result;
 use crate::plan::{Job, Removal, Work};
 
+const NOT_ARRIVED: &str =
+    "it seems to have moved, and stays in the folder until it is at its new path";
 const FULL: &str = "the folder is full, and the wallet has too few tokens";
 
 struct Sender<'a> {
@@ -99,7 +101,10 @@ impl Sender<'_> {
         for job in jobs.iter().rev().filter(|job| job.is_removal() && !is_in_the_way(job)) {
             match &job.work {
                 Work::Remove(Removal::MovedTo(path)) if unread.contains(path) => {
-                    self.outcome.look_again(&job.entry.path)
+                    match self.outcome.failed.contains_key(path) {
+                        true => self.outcome.fail(&job.entry.path, &io::Error::other(NOT_ARRIVED)),
+                        false => self.outcome.look_again(&job.entry.path),
+                    }
                 }
                 _ => self.edit(change, job, Act::Remove, None),
             }

@@ -96,6 +96,11 @@ impl Shape {
         })
     }
 
+    /// A merge may give a link the execute bit of the file that it replaces.
+    pub fn merged(leaf: Leaf) -> Self {
+        Self::Leaf(if is_link(&leaf) { link_leaf(leaf.content) } else { leaf })
+    }
+
     pub fn leaf(self) -> Option<Leaf> {
         if let Self::Leaf(leaf) = self { Some(leaf) } else { None }
     }

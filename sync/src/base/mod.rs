@@ -36,7 +36,7 @@ pub struct Base {
 pub struct Head {
     /// Which server and object the base is about.
     pub folder: [u8; 32],
-    /// The inode and birth of the marker that it was written in.
+    /// Of the marker that it was written in: its birth, or else its inode.
     pub marker: (u64, Option<Timestamp>),
     /// The last root that was used.
     pub bookmark: Option<Bookmark>,

@@ -42,6 +42,9 @@ pub trait Disk: Send + Sync + 'static {
     /// Makes what is at these paths, or their absence, outlast a power cut.
     fn flush(&self, paths: &[&FolderPath]) -> io::Result<()>;
 
+    /// If the file system says.
+    fn free_bytes(&self, directory: &FolderPath) -> Option<u64>;
+
     /// The file system's own time, which may tick seldom and be another machine's.
     fn clock(&self) -> io::Result<Timestamp>;
 }

@@ -126,6 +126,11 @@ impl Disk for UnixDisk {
         Ok(())
     }
 
+    fn free_bytes(&self, directory: &FolderPath) -> Option<u64> {
+        let status = fs::fstatvfs(self.top.descend(directory, false).ok()?).ok()?;
+        (status.f_blocks > 0).then(|| status.f_bfree.saturating_mul(status.f_frsize))
+    }
+
     fn clock(&self) -> io::Result<Timestamp> {
         let now = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW };
         let touched = Timestamps { last_access: now, last_modification: now };

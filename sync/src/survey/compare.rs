@@ -36,7 +36,7 @@ pub struct Comparer {
     /// The base came with a copy of the marker, and the files may not have.
     is_copy: bool,
     pub(super) waiting: VecDeque<Entry>,
-    new_entries: usize,
+    pub(super) new_entries: usize,
     /// Directories under which the folder differs from the base, or may.
     unsettled: HashSet<FolderPath>,
     survey: Survey,
@@ -166,6 +166,13 @@ impl Comparer {
                 None => {}
             }
             entry.remote.iter().for_each(|_| keep(&mut self.survey.kept_there, directory));
+            // If it is the local one that is ignored, the folder's is due once that has gone.
+            if entry.remote.is_some()
+                && sort.is_some()
+                && !self.is_ignored(directory, name, None, &entry)
+            {
+                keep(&mut self.unsettled, directory);
+            }
             self.survey.corrections.extend(base.map(|_| (entry.path, None)));
             return Ok(());
         }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use ghostor_folders::local::Status;
 use ghostor_folders::merge::Leaf;
-use ghostor_folders::{Child, Error, FolderPath, Node, Problem, Repeats, Task, Tip};
+use ghostor_folders::{Child, Error, FolderPath, Node, Problem, Task, Tip};
 use ghostor_proto::Hash;
 
 use crate::base::{Known, Shape, Update};
@@ -18,6 +18,8 @@ pub use compare::Comparer;
 
 const ENTRIES_AT_ONCE: usize = 16_384;
 const DIRECTORIES_AHEAD: usize = 4096;
+/// Fewer new entries are not worth the reads that tell whether a tree is endless.
+const SUSPICIOUSLY_MANY: usize = 4096;
 /// A directory is compared in memory.
 const MAX_DIRECTORY_ENTRIES: u64 = 2_000_000;
 
@@ -76,7 +78,6 @@ impl Entry {
 }
 
 pub async fn survey(tip: &Tip, mut comparer: Comparer) -> Result<Survey> {
-    let mut repeats = Repeats::default();
     comparer.begin(tip.top())?;
     while !comparer.waiting.is_empty() {
         let (mut listed, mut count) = (Vec::new(), 0);
@@ -89,7 +90,7 @@ pub async fn survey(tip: &Tip, mut comparer: Comparer) -> Result<Survey> {
                 coming.extend(later.filter_map(|entry| entry.remote.as_ref()));
                 tip.prefetch(&coming, false).await?;
             }
-            let children = match children_of(tip, directory.remote.as_ref(), &mut repeats).await {
+            let children = match children_of(tip, directory.remote.as_ref()).await {
                 Err(Error::Unreadable { problem, .. }) => Err(problem),
                 children => Ok(children?),
             };
@@ -103,19 +104,17 @@ pub async fn survey(tip: &Tip, mut comparer: Comparer) -> Result<Survey> {
         };
         comparer = Task::blocking(compare_all).await?;
     }
+    if comparer.new_entries > SUSPICIOUSLY_MANY {
+        tip.refuse_endless().await?;
+    }
     Ok(comparer.finish())
 }
 
-async fn children_of(
-    tip: &Tip,
-    directory: Option<&Node>,
-    repeats: &mut Repeats,
-) -> Result<Vec<Child>, Error> {
+async fn children_of(tip: &Tip, directory: Option<&Node>) -> Result<Vec<Child>, Error> {
     let Some(directory) = directory else { return Ok(Vec::new()) };
     if directory.child_count() > MAX_DIRECTORY_ENTRIES {
         return Err(Problem::Malformed("sync takes two million entries in one directory").into());
     }
-    repeats.enter(directory)?;
     let (mut entries, mut children) = (tip.entries_from(directory, b""), Vec::new());
     while let Some(child) = entries.next().await? {
         children.push(child);

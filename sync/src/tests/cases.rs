@@ -237,3 +237,18 @@ async fn a_round_with_nothing_changed_reads_no_file_and_no_segment() {
         assert_eq!(world.store.traffic(), (0, 0, 0));
     }
 }
+
+#[tokio::test]
+async fn a_directory_that_loses_its_name_keeps_only_its_changes_and_a_link_is_never_executable() {
+    let world = World::new();
+    let [one, other] = world.pair(&["d/old", "d/sub/old", "f"]).await;
+    one.remove("d");
+    one.write("d", "file");
+    fs::set_permissions(one.at("f"), fs::Permissions::from_mode(0o755)).unwrap();
+    other.write("d/new", "new");
+    other.remove("f");
+    symlink("target", other.at("f")).unwrap();
+    converge(&[one.clone(), other]).await;
+    assert_eq!(one.files(), ["d.conflict-XXXXXXXX/new=new", "d=file"]);
+    assert!(one.at("f").is_symlink() && world.paths().await.len() == 4);
+}

@@ -288,3 +288,62 @@ async fn the_home_is_never_synced() {
     let itself = Device { top: one.at("data/home/part"), ..inside };
     assert!(matches!(itself.try_sync().await, Err(Error::Stopped(Stop::Unfit(_)))));
 }
+
+#[tokio::test]
+async fn a_moved_file_stays_in_the_folder_until_it_can_be_read_at_its_new_path() {
+    let world = World::new();
+    let [one, _] = world.pair(&["old"]).await;
+    one.rename("old", "new");
+    let failing = one.with(Quirks::hook(|call, paths| {
+        match call == "open" && paths[0].as_bytes() == b"new" {
+            true => Err(io::ErrorKind::PermissionDenied.into()),
+            false => Ok(()),
+        }
+    }));
+    assert_eq!(
+        (failing.left_out().await, world.paths().await),
+        (vec!["new".into(), "old".into()], vec!["old".into()])
+    );
+}
+
+#[tokio::test]
+async fn a_write_to_an_open_file_that_is_being_moved_is_kept() {
+    let world = World::new();
+    let [one, other] = world.pair(&["log"]).await;
+    one.write("d/other", "");
+    one.rename("log", "d/log");
+    one.sync().await;
+    let mut open = fs::File::options().append(true).open(other.at("log")).unwrap();
+    let write = move || io::Write::write_all(&mut open, b", more").unwrap();
+    assert_eq!(other.with(Quirks::before("make_directory", "d", write)).sync().await, 1);
+    assert_eq!(other.files(), ["d/log.conflict-XXXXXXXX=log, more", "d/log=log", "d/other="]);
+}
+
+#[tokio::test]
+async fn what_could_never_fit_is_not_begun() {
+    let world = World::new();
+    let [one, other] = world.pair(&["0/a", "0/b"]).await;
+    one.write("large", noise(1, 3 << 20));
+    one.sync().await;
+    let full = other.with(Quirks::hook(|call, _| match call {
+        "free_bytes" => Err(io::ErrorKind::StorageFull.into()),
+        "create" => panic!("it was begun"),
+        _ => Ok(()),
+    }));
+    assert_eq!(full.left_out().await, ["large"]);
+
+    // Each snapshot has the one before it twice.
+    let (top, path) = (FolderPath::parse("0").unwrap(), |text| FolderPath::parse(text).unwrap());
+    for _ in 0..18 {
+        let (mut change, now) =
+            (world.folder.change(), world.folder.tip().await.unwrap().snapshot());
+        for half in ["new/a", "new/b"] {
+            change.restore(&top, now);
+            change.rename(&top, &path(half));
+        }
+        change.rename(&path("new"), &top);
+        change.commit().await.unwrap();
+    }
+    assert!(one.try_sync().await.unwrap_err().to_string().contains("repeats itself"));
+    assert_eq!(one.files().len(), 3);
+}

@@ -131,6 +131,11 @@ impl Disk for HostileDisk {
         hook.try_for_each(|mut hook| hook("flush", paths))
     }
 
+    fn free_bytes(&self, directory: &FolderPath) -> Option<u64> {
+        self.call("free_bytes", [directory], |disk, [path]| Ok(disk.free_bytes(&path)))
+            .unwrap_or(Some(0))
+    }
+
     fn clock(&self) -> io::Result<Timestamp> {
         self.call("clock", [], |disk, []| disk.clock())
     }

@@ -83,3 +83,38 @@ async fn rules_are_read_however_they_were_saved_or_stop_the_sync() {
         assert_eq!(world.paths().await, [""; 0]);
     }
 }
+
+#[tokio::test]
+async fn a_rule_that_is_written_in_mid_round_holds_for_the_file_that_follows_it() {
+    for has_rules in [false, true] {
+        let world = World::new();
+        let [one, _] = world.pair(&["d/a"]).await;
+        has_rules.then(|| one.write(".ghostorignore", "other"));
+        one.write("d/a", "changed");
+        let mut user = Some(one.clone());
+        let quirks = Quirks::hook(move |call, _| {
+            if let Some(user) = user.take_if(|_| call == "clock") {
+                user.write(".ghostorignore", ".env");
+                user.write("d/.env", "secret");
+            }
+            Ok(())
+        });
+        assert_eq!(one.with(quirks).try_sync().await.unwrap().steps.len(), 1);
+        assert_eq!(world.paths().await, ["d", "d/a"]);
+    }
+}
+
+#[tokio::test]
+async fn a_file_comes_once_the_ignored_directory_of_its_name_has_gone() {
+    let world = World::new();
+    let one = world.device("one");
+    one.write(".ghostorignore", "build/");
+    one.write("build/output", "");
+    for path in ["build", ".GhostorIgnore"] {
+        world.put(path, "theirs").await;
+    }
+    converge(std::slice::from_ref(&one)).await;
+    one.remove("build");
+    one.sync().await;
+    assert_eq!(one.files(), [".ghostorignore=build/", "build=theirs"]);
+}

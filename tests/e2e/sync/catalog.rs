@@ -76,6 +76,27 @@ fn each_name_goes_to_its_latest_change_in_any_order_of_merging() {
 }
 
 #[test]
+fn a_link_never_takes_the_name_of_the_users_own_object() {
+    let cluster = Cluster::start();
+    let (one, bob) = (cluster.person("one"), cluster.person("bob"));
+    let other = cluster.device("other", &one, &cluster.address);
+    one.put("x", "own");
+    bob.put("x", "bob's");
+    bob.share("x", &other, &["--write"]);
+    [&one, &other, &one].iter().for_each(|device| drop(merge(device)));
+    let names = one.ok(&["ls"]);
+    assert_eq!(names, other.ok(&["ls"]));
+    let renamed = names.strip_prefix("x\n").unwrap();
+    assert_eq!([other.ok(&["get", "x"]), one.ok(&["get", renamed])], ["own", "bob's"]);
+    assert_eq!(merge(&other)["written"], false, "reading is no change");
+
+    one.ok(&["rm", "x"]);
+    merge(&one);
+    one.put("x", "secret");
+    assert_eq!(bob.ok(&["get", "x"]), "bob's");
+}
+
+#[test]
 fn only_catalog_sync_pays_for_the_catalog_and_no_other_command_touches_it() {
     let cluster = Cluster::with_settings("payments = ['vouchers']");
     let alice = cluster.person("alice");

@@ -97,3 +97,36 @@ async fn the_server_answers_when_the_version_moves_and_keeps_room_for_other_call
         assert_eq!(answer.await.unwrap(), moved);
     }
 }
+
+#[test]
+fn neither_the_home_nor_what_is_ignored_makes_it_ask_the_server() {
+    let cluster = Cluster::start();
+    let (alice, meter) = (cluster.person("alice"), crate::folders::Meter::before(&cluster.address));
+    alice.folder("create", &[]);
+    alice.save(".ghostorignore", "build/");
+    let inside = cluster.device("alice.files/home", &alice, &meter.address);
+    let mut command = inside.command(&["sync", F, text(&alice.directory()), "--watch"]);
+    let _watch = Running::start(&mut command, &cluster.path("watch.log")).unwrap();
+    meter.take();
+    // Other processes' calls take long enough for each write to be noticed by itself.
+    for round in 0..12 {
+        alice.save("build/output", round.to_string());
+        (0..4).for_each(|_| drop(alice.folder("stat", &[])));
+    }
+    let calls = memchr::memmem::find_iter(&meter.take()[0], b"POST /v1/submit").count();
+    assert!(calls <= 1, "{calls}");
+}
+
+#[test]
+fn a_slow_mass_deletion_stops_it_too() {
+    let (cluster, names) = (Cluster::start(), Vec::from_iter((0..20).map(|n| n.to_string())));
+    let [one, _] = two_devices(&cluster, &Vec::from_iter(names.iter().map(|name| &**name)));
+    let mut watch = watch(&one);
+    for (some, left) in names.chunks(5).zip([15, 10, 10]) {
+        some.iter().for_each(|name| fs::remove_file(one.directory().join(name)).unwrap());
+        eventually(|| one.folder("ls", &[]).lines().count() == left);
+    }
+    eventually(|| watch.0.try_wait().unwrap().is_some());
+    assert!(log(&one).contains("of 20 files have gone"), "{}", log(&one));
+    assert_eq!(one.folder("ls", &[]).lines().count(), 10);
+}

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::{BoxFuture, FutureExt, pending};
 use ghostor_folders::FolderPath;
 use ghostor_proto::{ObjectId, Version};
-use ghostor_sync::{Noticed, Notices, Options, Pairing, Report, Scope};
+use ghostor_sync::{Action, Noticed, Notices, Options, Pairing, Report, Scope};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Round, SyncOptions};
@@ -22,6 +22,8 @@ const SCAN_EVERY: Duration = Duration::from_secs(600);
 const SCAN_UNNOTIFIED_EVERY: Duration = Duration::from_secs(30);
 /// The server's hints are not signed, and it could withhold them.
 const GET_EVERY: Duration = Duration::from_secs(3600);
+/// Removals that are no further apart count together towards a mass deletion.
+const ONE_DELETION: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
@@ -51,8 +53,14 @@ impl Folder {
                 Ok(())
             }
         };
-        let watch =
-            Watch { folder: &folder, pairing, object, options: options.0, may_write: &may_write };
+        let watch = Watch {
+            folder: &folder,
+            pairing,
+            object,
+            options: options.0,
+            last_loss: Instant::now(),
+            may_write: &may_write,
+        };
         tokio::select! {
             stopped = watch.run(tell) => stopped,
             never = daily::at_random_times("prune the folder", prune) => match never {},
@@ -66,6 +74,7 @@ struct Watch<'a> {
     pairing: Pairing,
     object: ObjectId,
     options: Options,
+    last_loss: Instant,
     may_write: &'a AtomicBool,
 }
 
@@ -91,7 +100,7 @@ impl Watch<'_> {
             } else {
                 scanned
             };
-            match self.round(&due, &mut notices).await {
+            match self.round(&due, &retry.paths, &mut notices).await {
                 Ok(None) => {}
                 Ok(Some(Round { report, version, may_write })) => {
                     self.may_write.store(may_write, Relaxed);
@@ -100,6 +109,7 @@ impl Watch<'_> {
                     }
                     got = Instant::now();
                     retry.after_round(&report);
+                    self.count_losses(&report);
                     tell(Ok(report));
                 }
                 Err(error) if may_pass(&error) => {
@@ -114,9 +124,7 @@ impl Watch<'_> {
             let every =
                 if notices.problem().is_some() { SCAN_UNNOTIFIED_EVERY } else { SCAN_EVERY };
             let (scope, must_get) = tokio::select! {
-                mut noticed = notices.settled() => {
-                    // Or the round's report would pass over them.
-                    noticed.scope.0.extend(retry.paths.iter().cloned());
+                noticed = notices.settled() => {
                     due = Due { noticed, must_get: false };
                     continue;
                 }
@@ -131,26 +139,44 @@ impl Watch<'_> {
                 () = sleep_until(got + GET_EVERY.mul_f64(0.9)) => (Scope::default(), true),
             };
             let mut noticed = notices.so_far().await.unwrap_or(Noticed::of(Scope::default()));
-            noticed.scope.0.extend(scope.0.into_iter().chain(retry.paths.iter().cloned()));
+            noticed.scope.0.extend(scope.0);
             due = Due { noticed, must_get };
         }
     }
 
     /// `None` if there was nothing to do, and so nothing was sent.
-    async fn round(&mut self, due: &Due, notices: &mut Option<Notices>) -> Result<Option<Round>> {
+    async fn round(
+        &mut self,
+        due: &Due,
+        left_out: &[FolderPath],
+        notices: &mut Option<Notices>,
+    ) -> Result<Option<Round>> {
+        if self.last_loss.elapsed() > ONE_DELETION {
+            self.options.lately_lost = 0;
+        }
         let replica = self.folder.open_replica(&self.pairing, self.options).await?;
         self.options.is_afresh = false;
-        if notices.is_none() {
+        if notices.is_none() || replica.is_new() {
             let problem = notices.insert(Notices::start(self.pairing.directory()).await).problem();
             problem.inspect(|problem| {
                 tracing::warn!("changes are found by scanning, since {problem}")
             });
         }
-        let focus = replica.scan(due.noticed.scope.clone()).await.map_err(explain)?;
+        let mut focus = replica.scan(due.noticed.scope.clone()).await.map_err(explain)?;
         if focus.is_empty() && !due.must_get {
             return Ok(None);
         }
+        focus.add_around(left_out);
         self.folder.round(self.object, replica, focus, due.noticed.busy.clone()).await.map(Some)
+    }
+
+    fn count_losses(&mut self, report: &Report) {
+        let count = |action| {
+            report.steps.iter().filter(|s| s.action == action && !s.is_directory).count() as u64
+        };
+        let (removed, lost) = (count(Action::RemoveFromFolder), &mut self.options.lately_lost);
+        *lost = (*lost + removed).saturating_sub(count(Action::Send));
+        self.last_loss = if removed > 0 { Instant::now() } else { self.last_loss };
     }
 
     /// Ends when the server says that the version has moved.

@@ -49,23 +49,19 @@ impl Commits {
     }
 
     async fn commit_all(self, bucket: Folder) {
-        while let Some(group) = self.next_group(bucket.name()) {
-            let split = |Waiting { edit, content, answer }| {
-                let refusal = edit.refusal.clone();
-                ((edit, content), (answer, refusal))
-            };
-            let (edits, answers): (Vec<_>, Vec<_>) = group.into_iter().map(split).unzip();
-            let failure = commit(&bucket, edits).await.err();
-            for (answer, refusal) in answers {
-                let shared = |all: &S3Error| {
-                    S3Error::with_message(
-                        all.code().clone(),
-                        all.message().unwrap_or_default().to_owned(),
-                    )
-                };
-                let _ =
-                    answer.send(failure.as_ref().map(shared).map_or_else(|| refusal.take(), Err));
+        while let Some(mut group) = self.next_group(bucket.name()) {
+            let mut outcome = commit(&bucket, &group).await;
+            // Deleting is the way to room, and must not fail for a write that does not fit.
+            if matches!(outcome, Err(Error::FolderFull)) {
+                let (writes, others): (Vec<_>, Vec<_>) =
+                    group.into_iter().partition(|waiting| waiting.content.is_some());
+                if !writes.is_empty() && !others.is_empty() {
+                    outcome = commit(&bucket, &others).await;
+                }
+                answer(writes, Err(Error::FolderFull));
+                group = others;
             }
+            answer(group, outcome);
         }
     }
 
@@ -83,29 +79,38 @@ impl Commits {
     }
 }
 
-async fn commit(bucket: &Folder, edits: Vec<(KeyEdit, Option<Bytes>)>) -> S3Result<()> {
-    let mut change = bucket.tree().await.map_err(in_bucket)?.change();
-    for (mut edit, content) in edits {
+async fn commit(bucket: &Folder, group: &[Waiting]) -> Result<(), Error> {
+    let mut change = bucket.tree().await?.change();
+    for Waiting { edit, content, .. } in group {
+        let mut edit = edit.clone();
         if let (Some(content), Act::Write { origin, .. }) = (content, &mut edit.act) {
-            let uploaded;
-            (change, uploaded) = upload(change, &content[..]).await?;
-            *origin = uploaded;
+            (change, *origin) = upload(change, &content[..]).await?;
         }
         change.edit(edit);
     }
-    change.commit().await.map(drop).map_err(in_bucket)
+    Ok(change.commit().await.map(drop)?)
+}
+
+fn answer(group: Vec<Waiting>, outcome: Result<(), Error>) {
+    let failure = outcome.err().map(in_bucket);
+    let shared = |all: &S3Error| {
+        S3Error::with_message(all.code().clone(), all.message().unwrap_or_default().to_owned())
+    };
+    for Waiting { edit, answer, .. } in group {
+        let _ = answer.send(failure.as_ref().map(shared).map_or_else(|| edit.refusal.take(), Err));
+    }
 }
 
 /// If it fails, the room that the change has taken is given back.
 pub async fn upload(
     mut change: Change,
     content: impl AsyncRead + Send + Unpin,
-) -> S3Result<(Change, Origin)> {
+) -> Result<(Change, Origin), Error> {
     match change.upload(content, &Progress::default()).await {
         Ok(content) => Ok((change, Origin::Uploaded(content))),
         Err(error) => {
             change.abandon(&error).await;
-            Err(in_bucket(error))
+            Err(error.into())
         }
     }
 }
@@ -113,6 +118,9 @@ pub async fn upload(
 pub fn in_bucket(error: impl Into<Error>) -> S3Error {
     match error.into() {
         Error::NotFound(_) | Error::FolderNotFound(_) => s3_error!(NoSuchBucket),
+        full @ Error::FolderFull => {
+            s3_error!(AccessDenied, "{full}; or make room with `ghostor folder rm` and `prune`")
+        }
         other => from_sdk(other),
     }
 }

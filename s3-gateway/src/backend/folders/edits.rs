@@ -13,6 +13,7 @@ use crate::backend::Expected;
 use crate::conditions::Conditions;
 use crate::errors::from_sdk;
 
+#[derive(Clone)]
 pub struct KeyEdit {
     place: Place,
     pub act: Act,
@@ -29,11 +30,13 @@ impl Refusal {
     }
 }
 
+#[derive(Clone)]
 pub enum Act {
     Write { expected: Expected, metadata: Metadata, origin: Origin },
     Delete,
 }
 
+#[derive(Clone)]
 pub enum Origin {
     Uploaded(Content),
     /// Another key, which must still be as it was seen. Its pieces may have moved since.

@@ -36,7 +36,7 @@ impl Place {
         place().ok_or_else(|| {
             s3_error!(
                 KeyTooLongError,
-                "a key may have {MAX_KEY_BYTES} bytes, and 1,019 between slashes"
+                "a key may have {MAX_KEY_BYTES} bytes, 1,019 between slashes, and some 600 empty steps"
             )
         })
     }

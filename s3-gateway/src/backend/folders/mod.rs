@@ -5,9 +5,9 @@ mod edits;
 mod keys;
 mod listing;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
@@ -22,7 +22,7 @@ use s3s::dto::Range;
 use s3s::path::check_bucket_name;
 use s3s::{S3ErrorCode, S3Result, s3_error};
 use tokio::io::AsyncReadExt;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
 use tokio_util::io::StreamReader;
 
 use super::{Backend, Describe, Facts, STREAMS_AT_ONCE, Source, Target};
@@ -47,6 +47,8 @@ pub struct Folders {
     streams: Semaphore,
     /// Those that have been written since they were last pruned.
     written: Mutex<BTreeSet<String>>,
+    /// Writes share a bucket's, and deleting it takes that alone, since a DELETE has no condition.
+    locks: Mutex<HashMap<String, Weak<RwLock<()>>>>,
 }
 
 #[async_trait]
@@ -66,6 +68,7 @@ impl Backend for Folders {
     }
 
     async fn delete_bucket(&self, bucket: &str) -> S3Result<()> {
+        let _alone = self.lock_of(bucket).write_owned().await;
         let view = self.tip(bucket).await?.view();
         let mut entries = view.list(&FolderPath::TOP, true).await.map_err(in_bucket)?;
         while let Some(entry) = entries.next().await.map_err(in_bucket)? {
@@ -87,7 +90,10 @@ impl Backend for Folders {
     async fn date_of(&self, bucket: &str) -> S3Result<Option<SystemTime>> {
         match async { Ok(self.open(bucket)?.tree().await?.tip().await?) }.await {
             Ok(tip) => Ok(Some(in_whole_seconds(tip.top().modified.time()))),
-            Err(Error::NotFound(_) | Error::NoAccess(_)) => Ok(None),
+            // The last is a link to an object.
+            Err(Error::NotFound(_) | Error::NoAccess(_) | Error::InvalidInput(_)) => Ok(None),
+            // Another writer's damage must not hide the other buckets.
+            Err(Error::Damaged { .. } | Error::Unreadable(_)) => Ok(Some(SystemTime::UNIX_EPOCH)),
             Err(error) => Err(in_bucket(error)),
         }
     }
@@ -114,7 +120,7 @@ impl Backend for Folders {
         let Found { tip, path, info, .. } = self.find(bucket, key).await?;
         conditions.require(&info)?;
         let range = range.map(|range| resolve(range, info.size)).transpose()?;
-        let mut reader = tip.view().read(&path, range).await.map_err(in_bucket)?;
+        let mut reader = tip.view().read(&path, range).await.map_err(in_bucket)?.among_many();
         // Before the answer begins, while a damaged file can still be told as an error.
         let first = reader.next().await.map_err(in_bucket)?;
         let next =
@@ -132,7 +138,7 @@ impl Backend for Folders {
         facts: Facts,
         content: Pieces,
     ) -> S3Result<()> {
-        let (place, folder) = (Place::of(&key)?, self.open_to_write(&bucket)?);
+        let (place, (folder, _in_use)) = (Place::of(&key)?, self.open_to_write(&bucket).await?);
         let (mut content, mut start) = (StreamReader::new(content), Vec::new());
         (&mut content)
             .take(MOST_SHARING_BYTES + 1)
@@ -147,7 +153,8 @@ impl Backend for Folders {
         }
         let _turn = self.streams.acquire().await;
         let change = folder.tree().await.map_err(in_bucket)?.change();
-        let (mut change, origin) = upload(change, AsyncReadExt::chain(&start[..], content)).await?;
+        let uploading = upload(change, AsyncReadExt::chain(&start[..], content));
+        let (mut change, origin) = uploading.await.map_err(in_bucket)?;
         metadata.extend(facts());
         let edit = KeyEdit::new(place, Act::Write { expected, metadata: kept(metadata)?, origin });
         let refusal = edit.refusal.clone();
@@ -162,6 +169,7 @@ impl Backend for Folders {
         target: &Target,
         describe: Describe<'_>,
     ) -> S3Result<Option<Info>> {
+        let (folder, _in_use) = self.open_to_write(&target.bucket).await?;
         for _ in 0..MAX_COPIES {
             let Found { node, info, .. } = self.find(&target.bucket, key).await?;
             conditions.require(&info)?;
@@ -171,7 +179,7 @@ impl Backend for Folders {
                 (target.expected.clone(), Origin::Copied(Place::of(key)?, node));
             let edit =
                 KeyEdit::new(Place::of(&target.key)?, Act::Write { expected, metadata, origin });
-            match self.commits.share(self.open_to_write(&target.bucket)?, edit, None).await {
+            match self.commits.share(folder.clone(), edit, None).await {
                 Err(error) if *error.code() == S3ErrorCode::OperationAborted => {}
                 done => return done.map(|()| Some(copied)),
             }
@@ -181,7 +189,8 @@ impl Backend for Folders {
 
     async fn delete(&self, bucket: &str, key: &str) -> S3Result<()> {
         let edit = KeyEdit::new(Place::of(key)?, Act::Delete);
-        self.commits.share(self.open_to_write(bucket)?, edit, None).await
+        let (folder, _in_use) = self.open_to_write(bucket).await?;
+        self.commits.share(folder, edit, None).await
     }
 
     fn deletes_at_once(&self) -> usize {
@@ -218,7 +227,7 @@ impl Folders {
     pub async fn new(user: User) -> Self {
         let (commits, written, streams) =
             (Commits::default(), Mutex::default(), Semaphore::new(STREAMS_AT_ONCE));
-        let folders = Self { user, commits, streams, written };
+        let folders = Self { user, commits, streams, written, locks: Mutex::default() };
         folders.sync_catalog().await;
         folders
     }
@@ -237,9 +246,17 @@ impl Folders {
         Ok(self.user.folders().open(bucket)?.keeping_a_circuit())
     }
 
-    fn open_to_write(&self, bucket: &str) -> S3Result<Folder> {
+    async fn open_to_write(&self, bucket: &str) -> S3Result<(Folder, OwnedRwLockReadGuard<()>)> {
         self.written.lock().unwrap_or_else(PoisonError::into_inner).insert(bucket.into());
-        self.open(bucket).map_err(in_bucket)
+        Ok((self.open(bucket).map_err(in_bucket)?, self.lock_of(bucket).read_owned().await))
+    }
+
+    fn lock_of(&self, bucket: &str) -> Arc<RwLock<()>> {
+        let mut locks = self.locks.lock().unwrap_or_else(PoisonError::into_inner);
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        let lock = locks.get(bucket).and_then(Weak::upgrade).unwrap_or_default();
+        locks.insert(bucket.into(), Arc::downgrade(&lock));
+        lock
     }
 
     async fn tip(&self, bucket: &str) -> S3Result<Tip> {

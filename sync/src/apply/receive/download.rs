@@ -12,6 +12,7 @@ use crate::apply::stage::{Arrival, Staged};
 use crate::apply::{Applier, Outcome};
 use crate::disk::Disk;
 use crate::error::Result;
+use crate::names::parent_of;
 
 const BATCH_BYTES: u64 = 4 << 20;
 const BATCH_FILES: usize = 512;
@@ -125,6 +126,13 @@ impl Fetcher {
     }
 
     async fn stream(&self, arrival: &Arrival, content: &Content) -> Result<Staged, Error> {
+        let (size, free) = (content.size(), self.disk.free_bytes(&parent_of(arrival.path())));
+        if free.is_some_and(|free| size.bytes - size.zeros > free) {
+            return Err(Error::Input(io::Error::other(format!(
+                "No space left for its {} bytes",
+                size.bytes
+            ))));
+        }
         let (temporary, file) = arrival.create(&self.disk).map_err(Error::Input)?;
         let reader = self.tip.read(arrival.path(), content);
         let file = reader.fill(file, |len| self.advance(0, len)).await?;

@@ -14,7 +14,7 @@ use ghostor_proto::Hash;
 use super::displace::Displaced;
 use super::stage::{Arrival, Temporary};
 use super::{Applier, Outcome};
-use crate::base::Known;
+use crate::base::{Known, Look};
 use crate::disk::dress;
 use crate::error::Result;
 use crate::plan::{Job, Work};
@@ -23,7 +23,7 @@ use crate::plan::{Job, Work};
 const WORTH_COPYING_BYTES: u64 = 64 << 10;
 
 /// Files that have lost their names, by their content.
-type Spares = HashMap<Hash, Vec<Temporary>>;
+type Spares = HashMap<Hash, Vec<(Temporary, Look)>>;
 
 impl Applier {
     pub(super) async fn receive(
@@ -96,7 +96,7 @@ impl Applier {
         spares: &mut Spares,
         outcome: &mut Outcome,
     ) -> io::Result<bool> {
-        let Some(seen @ (Leaf { content, .. }, _)) = entry.local_leaf() else {
+        let Some(seen @ (Leaf { content, .. }, status)) = entry.local_leaf() else {
             return match self.disk.remove_directory(&entry.path) {
                 Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => Ok(false),
                 removed => removed.map(|()| true),
@@ -117,7 +117,7 @@ impl Applier {
             // At the top, since its directory may go.
             let spare = Temporary::beside(&self.disk, &FolderPath::TOP)?;
             if self.disk.rename(&aside, &spare.path).is_ok() {
-                spares.entry(content).or_default().push(spare);
+                spares.entry(content).or_default().push((spare, Look::of(&status)));
                 return Ok(true);
             }
         }
@@ -147,7 +147,15 @@ impl Applier {
         for arrival in arrivals {
             let content = arrival.leaf.content;
             let moved = spares.get_mut(&content).and_then(Vec::pop);
-            let moved = moved.and_then(|spare| arrival.take_over(&self.disk, spare).ok());
+            let moved = moved.and_then(|(spare, look)| {
+                if self.disk.status(&spare.path).is_ok_and(|now| Look::of(&now) == look) {
+                    return arrival.take_over(&self.disk, spare).ok();
+                }
+                // A program that has it open has written since it was read.
+                let kept = self.displacer().keep(&spare.path, arrival.path());
+                kept.into_iter().for_each(|conflict| outcome.conflict(conflict));
+                None
+            });
             let source =
                 sources.get(&content).filter(|_| arrival.node().and_then(Node::content).is_some());
             let copy = || arrival.copy(&self.disk, &self.chunker, source?).ok();

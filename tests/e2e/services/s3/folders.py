@@ -1,12 +1,15 @@
 """What only a bucket that is a folder does. `mod.rs` starts a gateway and runs this."""
 
+import contextlib
 import json
 import os
 import pathlib
 import random
+import time
 import unittest
 from concurrent.futures import ThreadPoolExecutor
 
+from botocore.exceptions import ClientError
 from gateway import InBucket, ghostor, s3
 
 
@@ -67,6 +70,26 @@ class Folders(InBucket):
         s3.delete_objects(Bucket=self.bucket, Delete={"Objects": [{"Key": key} for key in self.listed()]})
         self.assertEqual(ghostor("folder", "ls", self.bucket), b"empty\nlink\n")
         self.refused("BucketNotEmpty", s3.delete_bucket, Bucket=self.bucket)
+
+    def test_a_write_and_the_deletion_of_its_bucket_never_both_succeed(self):
+        def succeeds(action, **more):
+            with contextlib.suppress(ClientError):
+                return bool(action(Bucket=self.bucket, **more))
+            return False
+
+        for delay in range(8):
+            s3.create_bucket(Bucket=self.bucket)
+            self.call("delete_object", "k")
+            with ThreadPoolExecutor(2) as pool:
+                writing = pool.submit(succeeds, s3.put_object, Key="k", Body=b"x")
+                time.sleep(delay / 200)
+                self.assertNotEqual(succeeds(s3.delete_bucket), writing.result())
+
+    def test_a_link_to_an_object_hides_no_bucket(self):
+        ghostor("put", "object", "-", given=b"")
+        ghostor("folder", "add", "no-folder", ghostor("share", "object", ghostor("--home", "bob", "init", "@data/address").strip()).strip())
+        names = [bucket["Name"] for bucket in s3.list_buckets()["Buckets"]]
+        self.assertTrue(self.bucket in names and "no-folder" not in names)
 
     def test_a_copy_moves_no_content(self):
         body = random.Random(2).randbytes(3_000_000)
