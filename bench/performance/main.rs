@@ -9,6 +9,7 @@ mod folders;
 mod goals;
 mod headers;
 mod history;
+mod mount;
 mod operations;
 mod plan;
 mod process;
@@ -69,6 +70,8 @@ enum Part {
     Trees,
     /// From one device to another, against Syncthing, and a synced tree at rest
     Sync,
+    /// Through a mount, against rclone's, and the cost of each level of consistency
+    Mount,
     /// Headers of small and large ACLs
     Headers,
     /// Verifying a long history
@@ -105,6 +108,7 @@ async fn main() -> Result<()> {
             Part::Folders => folders::beside_restic(&plan, &mut report).await?,
             Part::Trees => folders::large_trees(&plan, &mut report).await?,
             Part::Sync => sync::run(&plan, &mut report).await?,
+            Part::Mount => mount::run(&plan, &mut report).await?,
             Part::Headers => headers::run(&plan, &mut report)?,
             Part::History => history::run(&plan, &mut report).await?,
             Part::Scale => scale::run(&plan, &mut report).await?,

@@ -1,8 +1,10 @@
 //! Child processes, and what Linux says that they cost.
 
 use std::io::{BufRead, BufReader, Read};
+use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -12,6 +14,8 @@ use rustix::process::{Pid, Signal, kill_process};
 const TICK_SECONDS: f64 = 0.01;
 /// Longer than replaced content waits to be collected: its grace period, twice at worst.
 const QUIET: Duration = Duration::from_millis(850);
+
+pub const PATIENCE: Duration = Duration::from_secs(900);
 
 /// A process that is killed when this is dropped.
 pub struct Service(Child);
@@ -127,4 +131,18 @@ fn peak_megabytes(process: u32) -> Result<f64> {
     let kibibytes =
         status.split_once("VmHWM:").and_then(|(_, rest)| rest.split_whitespace().next());
     Ok(kibibytes.context("it has ended")?.parse::<f64>()? * 1024.0 / 1e6)
+}
+
+pub fn wait_until(pause: Duration, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    while !holds()? {
+        ensure!(start.elapsed() < PATIENCE, "the wait does not end");
+        sleep(pause);
+    }
+    Ok(())
+}
+
+/// Where a process may listen.
+pub fn free_place() -> Result<SocketAddr> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
 }

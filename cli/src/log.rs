@@ -26,7 +26,7 @@ pub fn log_to_standard_error(format: LogFormat) {
 /// For the others, which show it as plain messages.
 pub fn show_progress_of_tor() {
     let tor = Targets::new().with_targets(
-        ["ghostor_tor", "ghostor_server::route", "ghostor_sdk", "ghostor_s3"]
+        ["ghostor_tor", "ghostor_server::route", "ghostor_sdk", "ghostor_s3", "ghostor_mount"]
             .map(|part| (part, LevelFilter::INFO)),
     );
     tracing_subscriber::registry().with(Messages).with(tor).init();

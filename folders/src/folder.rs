@@ -15,7 +15,7 @@ use crate::progress::{Outcome, Progress};
 use crate::pruning::{PruneOptions, Pruned, prune};
 use crate::reading::View;
 use crate::root::{Base, Retention, Root, Snapshot, SnapshotId};
-use crate::store::Store;
+use crate::store::{Store, StoredRoot};
 use crate::time::Timestamp;
 use crate::tip::Tip;
 use crate::tree::Node;
@@ -76,6 +76,11 @@ impl Folder {
     pub async fn tip(&self) -> Result<Tip> {
         let base = Arc::new(Base::read(&*self.store).await?);
         Ok(Tip { base, pages: Pages::new(self.store.clone()) })
+    }
+
+    /// From a root that [`Tip::stored`] gave earlier. Nothing is read.
+    pub fn tip_of(&self, stored: StoredRoot) -> Result<Tip> {
+        Ok(Tip { base: Arc::new(Base::of(stored)?), pages: Pages::new(self.store.clone()) })
     }
 
     pub fn change(&self) -> Change {

@@ -56,5 +56,5 @@ pub use store::{Cause, Room, RootVersion, Store, StoreError, StoredRoot, Swap};
 pub use task::{Task, width};
 pub use time::Timestamp;
 pub use tip::{Bookmark, Repeats, Tip};
-pub use tree::{Body, Child, Content, Node};
-pub use writing::{Change, Condition, Draft, Edit, FileOptions, Saved, Spot};
+pub use tree::{Body, Child, Content, Extent, Node};
+pub use writing::{Change, Condition, Draft, Edit, Edited, FileOptions, Saved, Spot};

@@ -1,6 +1,7 @@
 //! One root, for those who remember where they were and work on the tree's own nodes.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -11,11 +12,13 @@ use crate::chunker::Chunker;
 use crate::error::{Error, Problem, Result};
 use crate::pages::{Cursor, Link, Pages};
 use crate::path::{FolderPath, Name};
-use crate::pieces::fetch;
+use crate::pieces::{Reference, fetch};
 use crate::reading::{ENDLESS, Reader, View, prefetch, refuse_endless, stored_entries_needed};
 use crate::root::{Ancestor, Base, SnapshotId};
-use crate::store::RootVersion;
-use crate::tree::{Child, Content, Node};
+use crate::store::{RootVersion, StoredRoot};
+use crate::tree::{Child, Content, Extent, Node};
+
+const MAX_CHILDREN_AT_ONCE: u64 = 2_000_000;
 
 #[derive(Clone)]
 pub struct Tip {
@@ -66,6 +69,56 @@ impl Tip {
         descends.then_some(()).ok_or(Error::Forked)
     }
 
+    /// The newest root, which must be this one or have grown from it.
+    pub async fn next(&self) -> Result<Self> {
+        let stored = self.pages.store().read_root().await?;
+        if stored.version == self.base.version && stored.bytes == self.base.bytes {
+            return Ok(self.clone());
+        }
+        let next = Self { base: Arc::new(Base::of(stored)?), pages: self.pages.clone() };
+        next.require_after(&self.bookmark()).await.map(|()| next)
+    }
+
+    pub fn stored(&self) -> StoredRoot {
+        StoredRoot { version: self.base.version, bytes: self.base.bytes.clone() }
+    }
+
+    /// The same root with an earlier snapshot as its current one, only for reading.
+    pub async fn at(&self, snapshot: SnapshotId) -> Result<Self> {
+        let mut base = Base::clone(&self.base);
+        base.root.current = base.root.snapshot(&self.pages, snapshot).await?;
+        Ok(Self { base: Arc::new(base), pages: self.pages.clone() })
+    }
+
+    /// All of a directory's entries at once, in order.
+    pub async fn children(&self, directory: &Node) -> Result<Vec<Child>> {
+        if directory.child_count() > MAX_CHILDREN_AT_ONCE {
+            return Err(Problem::Malformed(
+                "sync and a mount take two million entries in one directory",
+            )
+            .into());
+        }
+        let (mut entries, mut children) = (self.entries_from(directory, b""), Vec::new());
+        while let Some(child) = entries.next().await? {
+            children.push(child);
+        }
+        Ok(children)
+    }
+
+    /// Those that hold a part of the range, each with where it starts. The caller bounds the range.
+    pub async fn extents(
+        &self,
+        content: &Content,
+        range: Range<u64>,
+    ) -> Result<Vec<(u64, Extent)>> {
+        content.extents_in(&self.pages, range).await
+    }
+
+    /// The caller bounds their total size.
+    pub async fn fetch(&self, pieces: &[Reference]) -> Result<Vec<Result<Bytes, Problem>>> {
+        fetch(self.pages.store(), pieces).await
+    }
+
     pub async fn find(&self, path: &FolderPath) -> Result<Option<Node>> {
         self.top().find(&self.pages, path).await
     }
@@ -95,7 +148,7 @@ impl Tip {
     /// bounds their total size.
     pub async fn fetch_small(&self, files: &[&Node]) -> Result<Vec<Result<Bytes, Problem>>> {
         let references: Vec<_> = files.iter().filter_map(|file| file.only_piece()).collect();
-        let mut pieces = fetch(self.pages.store(), &references).await?.into_iter();
+        let mut pieces = self.fetch(&references).await?.into_iter();
         let bytes = |file: &&Node| file.only_piece().and_then(|_| pieces.next());
         Ok(files.iter().map(bytes).map(|bytes| bytes.unwrap_or(Ok(Bytes::new()))).collect())
     }

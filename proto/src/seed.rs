@@ -62,6 +62,11 @@ impl Seed {
         self.secret.derive("backup-key", &[salt, &piece.to_le_bytes()])
     }
 
+    /// Seals what the mounts of one folder keep in a home.
+    pub fn mount_key(&self, server: ServerId, folder: ObjectId) -> Secret {
+        self.secret.derive("mount-key", &[server.as_bytes(), folder.as_bytes()])
+    }
+
     pub fn user_id(&self) -> UserId {
         UserId(self.exchange_secret().public())
     }

@@ -1,14 +1,14 @@
 //! restic, with a repository behind `rclone serve restic` on loopback.
 
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use tempfile::TempDir;
 
-use crate::process::{Cost, Service, measure};
+use crate::process::{Cost, Service, free_place, measure, wait_until};
 use crate::stage::scratch;
 
 pub struct Restic {
@@ -19,15 +19,11 @@ pub struct Restic {
 
 impl Restic {
     pub fn start() -> Result<Self> {
-        let (folder, place) = (scratch()?, TcpListener::bind("127.0.0.1:0")?.local_addr()?);
+        let (folder, place) = (scratch()?, free_place()?);
         let mut rclone = Command::new("rclone");
         rclone.args(["serve", "restic", "--config", "/dev/null", "--addr", &place.to_string()]);
         let server = Service::spawn(rclone.arg(folder.path().join("data")).stderr(Stdio::null()))?;
-        let start = Instant::now();
-        while TcpStream::connect(place).is_err() {
-            ensure!(start.elapsed().as_secs() < 60, "rclone does not listen");
-            std::thread::sleep(Duration::from_millis(20));
-        }
+        wait_until(Duration::from_millis(20), || Ok(TcpStream::connect(place).is_ok()))?;
         let restic = Self { _server: server, url: format!("rest:http://{place}/"), folder };
         measure(restic.command().arg("init"))?;
         Ok(restic)

@@ -14,13 +14,12 @@ use ghostor_load::{Figure, Table};
 use crate::Report;
 use crate::goals::Bound::AtMost;
 use crate::plan::Plan;
-use crate::process::{Cost, Service, measure};
+use crate::process::{Cost, PATIENCE, Service, measure, wait_until};
 use crate::stage::{Stage, ghostor, scratch};
 use crate::streams::write_noise;
 use crate::trees;
 use syncthing::Syncthing;
 
-const PATIENCE: Duration = Duration::from_secs(900);
 const EDIT: &str = "a small edit, with `--watch`";
 
 pub async fn run(plan: &Plan, report: &mut Report) -> Result<()> {
@@ -187,13 +186,4 @@ impl Pair {
         command.args(["sync", "files"]).arg(self.directory(device));
         command
     }
-}
-
-fn wait_until(pause: Duration, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
-    let start = Instant::now();
-    while !holds()? {
-        ensure!(start.elapsed() < PATIENCE, "the wait does not end");
-        sleep(pause);
-    }
-    Ok(())
 }

@@ -3,6 +3,7 @@
 mod agent;
 mod folder;
 mod init;
+mod mount;
 mod server;
 mod sync;
 mod tokens;
@@ -20,6 +21,7 @@ use humantime::parse_duration;
 pub use agent::AgentCommand;
 pub use folder::{At, FolderCommand, Named, Place};
 pub use init::{Init, Reach};
+pub use mount::{Level, MountArgs};
 pub use server::{Folder, LedgerCommand, MemberCommand, ServerCommand, ServerRun, Stores, Way};
 pub use sync::{CatalogCommand, SyncArgs};
 pub use tokens::TokensCommand;
@@ -239,6 +241,8 @@ pub enum UserCommand {
     Folder(FolderCommand),
     /// Keep a directory and a folder the same
     Sync(SyncArgs),
+    /// Show a folder as a file system
+    Mount(MountArgs),
     /// Keep your names on the server, so that every device and the phrase alone have them
     #[command(subcommand)]
     Catalog(CatalogCommand),

@@ -37,6 +37,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<Exit> {
         Command::Server(ServerCommand::Run(_))
             | Command::User(UserCommand::S3 { .. })
             | Command::User(UserCommand::Sync(SyncArgs { watch: true, .. }))
+            | Command::User(UserCommand::Mount(_))
             | Command::Agent(AgentCommand::Run { .. })
             | Command::LedgerMock { .. }
             | Command::Verifier(VerifierCommand::Run(_))

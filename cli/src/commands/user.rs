@@ -95,6 +95,7 @@ pub async fn run(user: &User, command: UserCommand, output: Output) -> Result<Ex
         }
         UserCommand::Folder(command) => return folder::run(user, command, output).await,
         UserCommand::Sync(args) => return folder::sync(user, args, output).await,
+        UserCommand::Mount(args) => return folder::mount(user, args, output).await,
         UserCommand::Catalog(CatalogCommand::Sync) => {
             let synced = user.sync_catalog().await?;
             let (changed, (objects, folders)) = (synced.changed_here, count_names(user).await?);

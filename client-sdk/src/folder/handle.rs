@@ -7,14 +7,15 @@ use std::sync::Arc;
 
 use ghostor_folders::{self as tree, SnapshotId};
 use ghostor_io::files;
-use ghostor_proto::{Access, Link, Name, UserId};
+use ghostor_proto::{Access, Link, Name, ObjectId, UserId};
 use tokio::io::AsyncRead;
 
 use super::change::Change;
 use super::operation::{Operation, Watcher, explain, parse};
 use super::results::{Entry, Progress, PruneOptions, Pruned, Snapshot, Stat, Transferred};
 use super::view::View;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::home::{Cause, NewAlarm};
 use crate::{Linkability, Stamped, User};
 
 /// One of a user's folders. It holds nothing but the name, so clones are cheap and any number of
@@ -204,6 +205,14 @@ impl Folder {
     #[doc(hidden)]
     pub async fn tree(&self) -> Result<tree::Folder> {
         Ok(self.begin().await?.tree)
+    }
+
+    /// For a root that did not grow from an earlier one. Returns the error to fail with.
+    pub(super) async fn raise_alarm(&self, object: ObjectId, message: &str) -> Error {
+        let (object, cause) = (Some(object), Cause::Contradiction);
+        let alarm = NewAlarm { object, cause, message: message.into(), proof: None };
+        let raised = self.user.home.raise(alarm, Vec::new()).await;
+        raised.err().unwrap_or_else(|| Error::Contradiction(message.into()))
     }
 
     pub(super) async fn begin(&self) -> Result<Operation> {

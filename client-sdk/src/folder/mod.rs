@@ -27,7 +27,8 @@
 //! # Ok(server.stop().await) }
 //! ```
 //!
-//! [`Folder::sync`] and [`Folder::watch`] keep a directory the same as a folder.
+//! [`Folder::sync`] and [`Folder::watch`] keep a directory the same as a folder. With the feature
+//! `mount`, `Folder::mount` shows one as a file system.
 //!
 //! A path is bytes, with `/` between its steps; the top is `""` or `"."`.
 //!
@@ -37,6 +38,8 @@
 
 mod change;
 mod handle;
+#[cfg(feature = "mount")]
+mod mount;
 mod operation;
 mod results;
 mod sync;
@@ -49,6 +52,8 @@ pub use ghostor_sync::{
     Stop as SyncStop,
 };
 pub use handle::Folder;
+#[cfg(feature = "mount")]
+pub use mount::{Consistency, Mount, MountOptions, MountStatus};
 pub use results::{
     Entry, Kind, Progress, PruneOptions, Pruned, Retention, Snapshot, Stat, Transferred,
 };

@@ -116,7 +116,7 @@ fn merge_entry(
 }
 
 /// A side that changed only the time or the execute bit is in no conflict with new content.
-fn merge_leaves(base: Option<&Held>, committed: Leaf, local: Leaf) -> [Option<Leaf>; 2] {
+pub fn merge_leaves(base: Option<&Held>, committed: Leaf, local: Leaf) -> [Option<Leaf>; 2] {
     let base = match base {
         Some(Held::Leaf(leaf)) => Some(*leaf),
         _ => None,

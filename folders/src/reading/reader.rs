@@ -143,13 +143,12 @@ impl Reader {
     async fn next_batch(&mut self) -> Result<Vec<(Extent, Range<usize>)>> {
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while self.has_more() && bytes < self.batch_bytes && batch.len() < BATCH_EXTENTS {
-            let (position, Range { start, end }) = (&mut self.position, self.range.clone());
-            let extent = self.extents.next_unless(|stretch| {
-                let is_before = *position + stretch.size.bytes <= start;
-                *position += if is_before { stretch.size.bytes } else { 0 };
-                is_before
-            });
-            let extent = extent.await?.ok_or(Error::Broken)?;
+            let Range { start, end } = self.range;
+            let extent = self
+                .extents
+                .next_reaching(start, &mut self.position)
+                .await?
+                .ok_or(Error::Broken)?;
             let within =
                 |at: u64| at.saturating_sub(self.position).min(extent.len().into()) as usize;
             batch.push((extent, within(start)..within(end)));

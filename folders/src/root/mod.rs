@@ -13,7 +13,7 @@ use ghostor_proto::{Format, Hash};
 use crate::error::{Error, Problem, Result};
 use crate::pages::{Item, Pages, Rule, Sink, Sum, require};
 use crate::pieces::Packed;
-use crate::store::{RootVersion, Store};
+use crate::store::{RootVersion, Store, StoredRoot};
 use crate::time::Timestamp;
 use crate::tree::Node;
 pub use index::{Index, Indexed, Tag};
@@ -185,7 +185,10 @@ pub struct Base {
 
 impl Base {
     pub async fn read(store: &dyn Store) -> Result<Self> {
-        let stored = store.read_root().await?;
+        Self::of(store.read_root().await?)
+    }
+
+    pub fn of(stored: StoredRoot) -> Result<Self> {
         Ok(Self { version: stored.version, root: Root::parse(&stored.bytes)?, bytes: stored.bytes })
     }
 

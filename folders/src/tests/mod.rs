@@ -2,6 +2,7 @@
 
 mod changing;
 mod copying;
+mod editing;
 mod files;
 mod formats;
 mod hostile;

@@ -1,5 +1,7 @@
 //! A file's content, as a sequence of extents.
 
+use std::ops::Range;
+
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::Hash;
 
@@ -66,6 +68,23 @@ impl Content {
         }
     }
 
+    /// Those that hold a part of the range, each with where it starts. The caller bounds the range.
+    pub(crate) async fn extents_in(
+        &self,
+        pages: &Pages,
+        range: Range<u64>,
+    ) -> Result<Vec<(u64, Extent)>> {
+        let (mut extents, mut position, mut found) = (self.extents(pages), 0, Vec::new());
+        while position < range.end && !range.is_empty() {
+            let Some(extent) = extents.next_reaching(range.start, &mut position).await? else {
+                break;
+            };
+            found.push((position, extent));
+            position += u64::from(extent.len());
+        }
+        Ok(found)
+    }
+
     pub(super) fn check(&self) -> Result<(), Rule> {
         match self {
             Self::Empty => Ok(()),
@@ -75,7 +94,24 @@ impl Content {
     }
 }
 
+impl Cursor<Extent> {
+    /// The next extent that ends after `start`. What is passed over is added to `position`.
+    pub(crate) async fn next_reaching(
+        &mut self,
+        start: u64,
+        position: &mut u64,
+    ) -> Result<Option<Extent>> {
+        self.next_unless(|stretch| {
+            let is_before = *position + stretch.size.bytes <= start;
+            *position += if is_before { stretch.size.bytes } else { 0 };
+            is_before
+        })
+        .await
+    }
+}
+
 impl Extent {
+    #[expect(clippy::len_without_is_empty, reason = "none is empty")]
     pub fn len(&self) -> u32 {
         match self {
             Self::Piece(reference) => reference.len,

@@ -132,6 +132,27 @@ impl<'a> Draft<'a> {
         self.set(path, Slot::Absent).await
     }
 
+    /// It makes the directory if need be.
+    pub async fn set_directory_time(
+        &mut self,
+        path: &FolderPath,
+        modified: Timestamp,
+    ) -> Result<()> {
+        let directory = self.enter(path).await?;
+        self.open[directory].modified = modified;
+        Ok(())
+    }
+
+    /// Over whatever is there.
+    pub async fn move_over(&mut self, from: &FolderPath, to: &FolderPath) -> Result<()> {
+        let moved = self.require(from).await?;
+        if to.below(from).is_some() {
+            return Err(Error::Invalid(format!("`{from}` cannot be moved into itself")));
+        }
+        self.set(to, moved).await?;
+        self.set(from, Slot::Absent).await
+    }
+
     /// Returns false for an edit that passed.
     pub(crate) async fn apply(&mut self, step: &Step) -> Result<bool> {
         let done = match step {
@@ -150,9 +171,7 @@ impl<'a> Draft<'a> {
                     }
                     _ => {}
                 }
-                let directory = self.enter(path).await?;
-                self.open[directory].modified = modified.unwrap_or_else(Timestamp::now);
-                Ok(())
+                self.set_directory_time(path, modified.unwrap_or_else(Timestamp::now)).await
             }
             Step::Remove { path, is_recursive } => {
                 let removed = self.require(path).await?;

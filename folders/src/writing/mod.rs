@@ -5,5 +5,5 @@ mod draft;
 mod holdings;
 mod uploader;
 
-pub use change::{Change, Condition, FileOptions, Saved};
+pub use change::{Change, Condition, Edited, FileOptions, Saved};
 pub use draft::{Draft, Edit, Spot, Step};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use ghostor_folders::local::Status;
 use ghostor_folders::merge::Leaf;
-use ghostor_folders::{Child, Error, FolderPath, Node, Problem, Task, Tip};
+use ghostor_folders::{Child, Error, FolderPath, Node, Task, Tip};
 use ghostor_proto::Hash;
 
 use crate::base::{Known, Shape, Update};
@@ -20,8 +20,6 @@ const ENTRIES_AT_ONCE: usize = 16_384;
 const DIRECTORIES_AHEAD: usize = 4096;
 /// Fewer new entries are not worth the reads that tell whether a tree is endless.
 const SUSPICIOUSLY_MANY: usize = 4096;
-/// A directory is compared in memory.
-const MAX_DIRECTORY_ENTRIES: u64 = 2_000_000;
 
 /// One path, on the three sides.
 #[derive(Clone, Debug)]
@@ -112,12 +110,5 @@ pub async fn survey(tip: &Tip, mut comparer: Comparer) -> Result<Survey> {
 
 async fn children_of(tip: &Tip, directory: Option<&Node>) -> Result<Vec<Child>, Error> {
     let Some(directory) = directory else { return Ok(Vec::new()) };
-    if directory.child_count() > MAX_DIRECTORY_ENTRIES {
-        return Err(Problem::Malformed("sync takes two million entries in one directory").into());
-    }
-    let (mut entries, mut children) = (tip.entries_from(directory, b""), Vec::new());
-    while let Some(child) = entries.next().await? {
-        children.push(child);
-    }
-    Ok(children)
+    tip.children(directory).await
 }

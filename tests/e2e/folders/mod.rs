@@ -5,7 +5,7 @@ mod costs;
 pub mod crowd;
 mod leaving;
 mod lies;
-mod room;
+pub mod room;
 mod secrecy;
 mod trouble;
 

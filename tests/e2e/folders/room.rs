@@ -8,7 +8,7 @@ use crate::support::process::{Cluster, Person, text};
 
 const TOKEN_BYTES: u64 = 4 << 20;
 
-fn with_tokens(count: u64) -> (Cluster, Person) {
+pub fn with_tokens(count: u64) -> (Cluster, Person) {
     let cluster =
         Cluster::with_settings(&format!("payments = ['vouchers']\ntoken_bytes = {TOKEN_BYTES}"));
     let alice = cluster.person("alice");

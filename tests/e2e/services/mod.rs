@@ -2,6 +2,7 @@
 
 mod chain;
 mod host;
+mod mount;
 mod s3;
 mod stores;
 mod tor;

@@ -1,6 +1,7 @@
 //! Folders, and who may use them.
 
 mod changing;
+mod mounting;
 mod reading;
 mod showing;
 mod syncing;
@@ -14,6 +15,7 @@ use super::sharing;
 use crate::args::{At, FolderCommand, Named, Place};
 use crate::input;
 use crate::output::{Exit, Output};
+pub use mounting::mount;
 use showing::parse;
 pub use syncing::sync;
 

@@ -13,7 +13,6 @@ use super::handle::Folder;
 use super::operation::explain;
 use crate::Stamped;
 use crate::error::{Error, Result};
-use crate::home::{Cause, NewAlarm};
 
 const FORKED: &str = "the folder's root did not grow from the one that this directory was last synced \
     with, so no file was changed. The server has rolled it back or forked it, unless a writer has \
@@ -112,10 +111,7 @@ impl Folder {
                 Ok(Round { report: operation.stamped(Ok(report))?, version, may_write })
             }
             Err(ghostor_sync::Error::Folder(tree::Error::Forked)) => {
-                let (object, cause, message) = (Some(object), Cause::Contradiction, FORKED.into());
-                let alarm = NewAlarm { object, cause, message, proof: None };
-                self.user.home.raise(alarm, Vec::new()).await?;
-                Err(Error::Contradiction(FORKED.into()))
+                Err(self.raise_alarm(object, FORKED).await)
             }
             Err(other) => Err(explain(other)),
         }

@@ -61,6 +61,7 @@ impl Change {
             if is_last {
                 return self.only_file(ended).await;
             }
+            buffer = on_this_thread(&buffer);
         }
     }
 
@@ -124,13 +125,13 @@ impl Change {
         self.commit_up_to(Reach::StepsSoFar).await
     }
 
-    async fn start_content(&mut self) -> Result<Arc<Chunker>> {
+    pub(super) async fn start_content(&mut self) -> Result<Arc<Chunker>> {
         let Some(uploader) = &mut self.uploader else { return Ok(self.start_uploads().await?.1) };
         uploader.start_afresh();
         Ok(uploader.chunker.clone())
     }
 
-    async fn push_or_save(&mut self, cuts: Vec<Cut>) -> Result<Vec<Content>> {
+    pub(super) async fn push_or_save(&mut self, cuts: Vec<Cut>) -> Result<Vec<Content>> {
         let (ended, is_due) = self.push(cuts).await?;
         if is_due {
             self.commit_up_to(Reach::SegmentsOnly).await?;
@@ -138,8 +139,15 @@ impl Change {
         Ok(ended)
     }
 
-    async fn only_file(&mut self, mut ended: Vec<Content>) -> Result<Content> {
+    pub(super) async fn only_file(&mut self, mut ended: Vec<Content>) -> Result<Content> {
         ended.extend(self.drain().await?);
         ended.pop().ok_or(Error::Broken)
     }
+}
+
+/// A buffer stays in the arena of the thread that made it, and glibc keeps each arena at its largest.
+pub(super) fn on_this_thread(rest: &[u8]) -> Vec<u8> {
+    let mut buffer = Vec::with_capacity(BUFFER_BYTES);
+    buffer.extend_from_slice(rest);
+    buffer
 }

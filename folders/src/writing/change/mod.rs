@@ -2,6 +2,7 @@
 
 mod committing;
 mod content;
+mod edited;
 
 use std::sync::Arc;
 
@@ -20,6 +21,7 @@ use crate::store::{Room, Store};
 use crate::time::Timestamp;
 use crate::tip::Tip;
 use crate::tree::{Body, Node};
+pub use edited::Edited;
 
 /// A long upload commits its segments after so many bytes, and then after twice as many each time.
 const FIRST_SAVE_BYTES: u64 = 64 << 20;
