@@ -140,7 +140,8 @@ impl Fs {
             return self.dress_path(number, modified, is_executable).await;
         };
         let in_order = open.storing.lock().await;
-        let (mut file, was_dirty) = (open.state().snapshot().0, open.state().is_dirty);
+        let (mut file, _) = open.state().snapshot();
+        let was_dirty = open.state().is_dirty;
         if was_dirty || self.volume.defers() {
             open.state().change(|file| file.dress(modified, is_executable));
             drop(in_order);

@@ -238,21 +238,22 @@ fn a_rollback_or_a_fork_is_an_io_error_and_stops_the_next_mount() {
     one.store("file", "old");
     cluster.copy_data("copy");
     one.store("file", "new");
+    let early = cluster.device("early", &one, &cluster.address).mount(&[LINEARIZABLE]);
     let mount = one.mount(&[LINEARIZABLE]);
     cluster.put_back("copy");
     cluster.restart();
-    assert_eq!(mount.read("file"), Err(Errno::IO));
-    assert!(mount.log().contains("contradicts"), "{}", mount.log());
+    assert_eq!(early.read("file"), Err(Errno::IO));
+    assert!(early.log().contains("contradicts"), "{}", early.log());
 
     // No receipt rules out a fork with a higher version. Only the root's ancestors do.
-    (0..5).for_each(|round| other.store("file", format!("fork {round}")));
+    (0..9).for_each(|round| other.store("file", format!("fork {round}")));
     assert_eq!(mount.read("file"), Err(Errno::IO));
     assert!(mount.log().contains("did not grow from"), "{}", mount.log());
     // The second has a slot of its own, which no root has been saved in.
     one.run(&["mount", F, text(&cluster.path("second"))]).contradicted();
     mount.unmount(0);
     one.run(&["mount", F, text(&one.directory())]).contradicted();
-    assert_eq!(one.mount(&["--afresh"]).read("file").unwrap(), "fork 4");
+    assert_eq!(one.mount(&["--afresh"]).read("file").unwrap(), "fork 8");
 }
 
 #[test]

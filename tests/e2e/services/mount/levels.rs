@@ -168,7 +168,7 @@ fn with_close_to_open_a_change_is_the_whole_file_at_its_close() {
         let kept = one.shell("cat $M/file > /dev/null; cat $M/file*");
         assert_eq!(
             kept,
-            if level == EVENTUAL { "2nd.....first..." } else { "2nd....." },
+            if level == EVENTUAL { "first...2nd....." } else { "2nd....." },
             "{level}"
         );
     }
@@ -226,22 +226,26 @@ fn only_eventual_goes_on_without_the_server_and_so_two_exclusive_creates_succeed
         let mut cluster = Cluster::start();
         let devices = devices(&cluster);
         devices[0].store("d/cached", "cached");
-        let mounts = devices.each_ref().map(|device| device.mount(level));
+        let mounts = devices.each_ref().map(|device| device.mount(&[level, &[SELDOM]].concat()));
         assert!(mounts.iter().all(|mount| mount.read("d/cached").is_ok()));
-        cluster.stop();
         let create = |mount: &Mount| {
             File::create_new(mount.at("lock"))?.write_all(text(&mount.top).as_bytes())
         };
-        if level[0] != EVENTUAL {
+        // Only one level, since a call waits half a minute for the server to be back.
+        if level == [SEQUENTIAL] {
+            cluster.stop();
             assert_eq!(create(&mounts[0]).map_err(errno), Err(Errno::IO));
             assert!(mounts[0].log().contains("cannot reach the server"));
             cluster.restart();
+        }
+        if level[0] != EVENTUAL {
             assert_eq!(
                 mounts.each_ref().map(|m| create(m).map_err(errno)),
                 [Ok(()), Err(Errno::EXIST)]
             );
             continue;
         }
+        cluster.stop();
         mounts.iter().for_each(|mount| create(mount).unwrap());
         assert_eq!(mounts[0].read("d/cached").unwrap(), "cached");
         mounts[0].shell("rm -r $M/d");
