@@ -205,11 +205,23 @@ fn no_credit_is_no_space_and_what_waits_is_sent_once_there_is_some() {
     drop(file);
     mount.unmount(0);
 
+    alice.store("old", &content[..1000]);
     let mount = alice.mount(&[]);
-    mount.write("large", &content);
+    fs::rename(mount.at("old"), mount.at("large")).unwrap();
+    File::options()
+        .append(true)
+        .open(mount.at("large"))
+        .unwrap()
+        .write_all(&content[1000..])
+        .unwrap();
     eventually(|| mount.log().matches("changes wait").count() > 0);
     assert_eq!(fs::write(mount.at("more"), "more").map_err(errno), Err(Errno::NOSPC));
     mount.unmount(1);
+    assert_eq!(
+        alice.folder_json("stat", &[])["files"],
+        1,
+        "its first bytes must stay in the folder"
+    );
     alice.ok(&["tokens", "redeem", &cluster.admin("voucher", "data", &["--tokens", "8"]).text()]);
     alice.mount(&[]).unmount(0);
     assert!(alice.try_folder("get", &["large"]).stdout == content);

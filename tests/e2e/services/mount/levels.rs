@@ -278,3 +278,18 @@ fn a_file_that_was_opened_before_another_devices_change_does_not_undo_that_unsee
     file.set_modified(std::time::UNIX_EPOCH).unwrap();
     assert_eq!(mount.shell("cat $M/*"), "new,theirs+ours");
 }
+
+#[test]
+#[ignore = "needs FUSE"]
+fn a_removal_is_durable_while_a_new_file_of_that_name_is_open() {
+    let cluster = Cluster::start();
+    let [one, _] = devices(&cluster);
+    one.store("file", "removed");
+    let mut mount = one.mount(&[]);
+    fs::remove_file(mount.at("file")).unwrap();
+    let _open = writer(&mount, "file", "not closed");
+    mount.write("other", "");
+    one.wait_until_sent();
+    mount.kill();
+    assert_ne!(one.mount(&[]).read("file"), Ok("removed".into()));
+}

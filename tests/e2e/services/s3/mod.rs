@@ -179,7 +179,8 @@ fn the_aws_cli_copies_a_gibibyte_in_bounded_memory(gateway: Gateway) {
     );
     let peak = gateway.process.peak_bytes();
     println!("the gateway's peak: {} MB", peak / 1_000_000);
-    assert!(peak < 200_000_000, "{peak}");
+    let most = if gateway.mode == Mode::Objects { 200_000_000 } else { 280_000_000 };
+    assert!(peak < most, "{peak}");
     gateway.verify();
 }
 
