@@ -116,6 +116,7 @@ impl Volume {
 
     /// Uploads what the backlog holds now. With `is_frugal`, only what needs no room for content.
     pub async fn begin_sending(&self, is_frugal: bool) -> Result<Sending> {
+        self.roots.require_checked().await?;
         match send((&self.contents, &self.roots.current()), self.backlog.all(), is_frugal).await {
             Ok(sending) => Ok(sending),
             Err(error) => Err(self.roots.failed(error.into()).await),

@@ -66,11 +66,10 @@ impl Story {
             self.say(format!("  {line}"))?;
         }
 
-        self.say("\nSharing")?;
+        self.say("\nSharing, and checking the server")?;
         let link = self.share(&alice, &doctor, record).await?;
         self.keep_out(&alice, &insurer, &stranger, &link).await?;
 
-        self.say("\nChecking the server")?;
         let epoch = self.stage.close_epoch().await?;
         let verdict = self.verify("alice").await?.verdict;
         ensure!(verdict == Verdict::Verified, "an honest epoch came out as {verdict}");

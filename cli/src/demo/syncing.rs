@@ -50,7 +50,7 @@ pub async fn tell(stage: &Stage) -> Result<Vec<String>> {
         let read = |name| fs::read_to_string(directory.join(name));
         ensure!([read(FILE)?, read(&copy)?] == EDITS, "an edit was lost");
     }
-    lines.push(format!("He edits {FILE} on both. The laptop syncs first, and keeps the name."));
-    lines.push(format!("The desktop's version becomes {copy}. Both devices now have both."));
+    lines
+        .push(format!("He edits {FILE} on both. Each ends with the laptop's version, and {copy}."));
     Ok(lines)
 }

@@ -77,15 +77,42 @@ pub async fn send(
             landing: Arc::new(Landing::Merged.into()),
         });
     }
-    // A file that was renamed and edited keeps its old name for now, or a prune would take its content.
-    merges.retain(|merge| {
-        merge.was.base.leaf().is_none_or(|base| !still_needed.contains(&base.content))
-    });
+    hold_back(&mut merges, still_needed);
     // What goes is taken from the bottom up, so that a directory is empty when its turn comes.
     let (gone, there): (Vec<_>, Vec<_>) =
         merges.iter().cloned().partition(|merge| merge.node.is_none());
     gone.into_iter().rev().chain(there).for_each(|merge| change.edit(merge));
     Ok(Sending { change, merges, unread })
+}
+
+/// A file that was renamed and stays behind keeps its old path for now, or a prune would take its
+/// content. What was to go there then stays behind too.
+fn hold_back(merges: &mut Vec<Merge>, mut needed: HashSet<Hash>) {
+    // Empty files have no content to lose.
+    needed.remove(&Content::Empty.id());
+    let mut directories = HashSet::new();
+    loop {
+        let must_wait = |merge: &mut Merge| match merge.was.base {
+            Shape::Leaf(base) => needed.contains(&base.content),
+            _ => {
+                directories.contains(&merge.path)
+                    && !merge.node.as_ref().is_some_and(Node::is_directory)
+            }
+        };
+        let held = Vec::from_iter(merges.extract_if(.., must_wait));
+        if held.is_empty() {
+            return;
+        }
+        for Merge { path, node, .. } in held {
+            needed.extend(
+                node.as_ref()
+                    .and_then(Node::content)
+                    .map(Content::id)
+                    .filter(|id| *id != Content::Empty.id()),
+            );
+            directories.extend(path.and_above().skip(1));
+        }
+    }
 }
 
 pub struct Sending {
@@ -152,7 +179,7 @@ impl Edit for Merge {
             }
             // Only its time was changed here, which does not outlive its removal.
             (Some(node), Spot::Absent)
-                if node.is_directory() && self.was.base == Shape::Directory =>
+                if node.is_directory() && self.was.base == Shape::Directory && !is_ours =>
             {
                 return Ok(false);
             }

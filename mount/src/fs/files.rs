@@ -242,9 +242,14 @@ impl Fs {
     /// A file whose path has got another version since it was opened takes a conflict name.
     async fn step_aside_if_replaced(&self, number: Number, open: &OpenFile) -> Result<()> {
         let Some(path) = self.inodes().path(number) else { return Ok(()) };
-        let (there, (parent, name)) =
-            (self.volume.view().find(&path).await?.0, path.split().ok_or(Errno::ISDIR)?);
-        if there.is_none_or(|entry| open.state().is_current(&entry)) {
+        let ((there, stored), (parent, name)) =
+            (self.volume.view().find(&path).await?, path.split().ok_or(Errno::ISDIR)?);
+        // A merge takes another device's new time or execute bit along.
+        let [opened, stored] =
+            [open.state().snapshot().1, stored].map(|shape| shape.leaf().map(|leaf| leaf.content));
+        let is_only_dressed =
+            opened.is_some() && opened == stored && self.volume.backlog.get(&path).is_none();
+        if is_only_dressed || there.is_none_or(|entry| open.state().is_current(&entry)) {
             self.inodes().name_anew(number, name);
             return Ok(());
         }

@@ -162,6 +162,12 @@ impl Inodes {
         from.inspect(|(parent, _)| self.lose_child(*parent));
     }
 
+    /// Counts one more handle, if it is open.
+    pub fn hold(&mut self, number: Number) -> Option<Arc<OpenFile>> {
+        let inode = self.all.get_mut(&number)?;
+        inode.open.clone().inspect(|_| inode.handles += 1)
+    }
+
     pub fn open_files(&self) -> Vec<(Number, Arc<OpenFile>)> {
         self.all.iter().filter_map(|(number, inode)| Some((*number, inode.open.clone()?))).collect()
     }

@@ -6,6 +6,7 @@ use ghostor_folders::Timestamp;
 use rustix::io::Errno;
 
 use super::files::Opening;
+use super::open_file::OpenFile;
 use super::{Fs, MAX_NAME_BYTES, Number};
 use crate::backlog::Birth;
 use crate::entry::{Attributes, Entry, Kind};
@@ -15,6 +16,8 @@ use crate::options::Consistency;
 
 #[derive(Clone, Copy)]
 pub struct Changes {
+    /// Otherwise no `close` follows, to store a new size.
+    pub is_by_handle: bool,
     pub size: Option<u64>,
     pub modified: Option<Timestamp>,
     pub is_executable: Option<bool>,
@@ -110,12 +113,11 @@ impl Fs {
         changes: Changes,
     ) -> Result<(Attributes, bool)> {
         self.volume.require_writable()?;
-        let Changes { size, modified, is_executable } = changes;
+        let Changes { is_by_handle, size, modified, is_executable } = changes;
         if let Some(size) = size {
-            let was_open = self.inodes().get(number)?.open.is_some();
             self.open(number, Opening { is_writing: true, truncates: false }).await?;
             let resized = self.resize(number, size).await;
-            let stored = if was_open { Ok(()) } else { self.flush(number).await };
+            let stored = if is_by_handle { Ok(()) } else { self.flush(number).await };
             self.let_go(number);
             resized.and(stored)?;
         }
@@ -133,12 +135,24 @@ impl Fs {
         modified: Option<Timestamp>,
         is_executable: Option<bool>,
     ) -> Result<()> {
-        let open = self.inodes().get(number)?.open.clone();
         let is_private =
             self.volume.options.is_close_to_open || self.inodes().path(number).is_none();
-        let Some(open) = open.filter(|_| is_private) else {
+        // Its last handle may be released at any moment.
+        let Some(open) = is_private.then(|| self.inodes().hold(number)).flatten() else {
             return self.dress_path(number, modified, is_executable).await;
         };
+        let dressed = self.dress_open(number, &open, (modified, is_executable)).await;
+        let stored = self.flush_at_release(number, false).await;
+        self.let_go(number);
+        dressed.and(stored)
+    }
+
+    async fn dress_open(
+        &self,
+        number: Number,
+        open: &OpenFile,
+        (modified, is_executable): (Option<Timestamp>, Option<bool>),
+    ) -> Result<()> {
         let in_order = open.storing.lock().await;
         let (mut file, _) = open.state().snapshot();
         let was_dirty = open.state().is_dirty;

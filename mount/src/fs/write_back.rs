@@ -1,5 +1,6 @@
 //! Sends the backlog: soon after the changes pause, and again and again while it cannot.
 
+use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -23,6 +24,7 @@ impl Fs {
         let mut pause = Duration::ZERO;
         loop {
             if !self.volume.backlog.has_changes() {
+                self.volume.is_full.store(false, Relaxed);
                 self.volume.changed.notified().await;
             }
             let latest = Instant::now() + LONGEST_WAIT;
@@ -83,6 +85,7 @@ impl Fs {
         }
         let sent = self.volume.finish_sending(sending).await?;
         let _alone = self.names.write().await;
+        self.tell_open_files(&sent);
         sent.iter().for_each(|sent| self.follow(sent));
         let settled = self.volume.backlog.settle(&sent);
         drop(sent);
@@ -94,15 +97,23 @@ impl Fs {
             .map_or(Ok(()), |(path, error)| Err(Error::Folder(error.at(&path))))
     }
 
-    /// Whoever has a file open goes on with what was sent of it, wherever that is now.
-    fn follow(&self, Sent { path, was, node, landing }: &Sent) {
-        let inodes = &mut *self.inodes();
-        if let (Some(Entry::File(file)), Some(node)) = (&was.now, node)
-            && let Some(open) =
-                inodes.at(path).and_then(|number| inodes.get(number).ok()?.open.clone())
-        {
-            open.state().sent(file, node);
+    /// Whoever has a file open goes on with what was sent of it.
+    fn tell_open_files(&self, sent: &[Sent]) {
+        let (inodes, by_path) =
+            (self.inodes(), HashMap::<_, _>::from_iter(sent.iter().map(|sent| (&sent.path, sent))));
+        for (number, open) in inodes.open_files() {
+            if let Some(Sent { was, node: Some(node), .. }) =
+                inodes.path(number).and_then(|path| by_path.get(&path).copied())
+                && let Some(Entry::File(file)) = &was.now
+            {
+                open.state().sent(file, node);
+            }
         }
+    }
+
+    /// An inode goes with its content to a conflict name.
+    fn follow(&self, Sent { path, landing, .. }: &Sent) {
+        let inodes = &mut *self.inodes();
         // What is in a directory that has lost its name is told of with that.
         let Landing::Conflict(copy) = landing else { return };
         if let (Some((parent, old)), Some((_, new))) = (path.split(), copy.split())

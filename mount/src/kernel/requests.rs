@@ -61,7 +61,7 @@ impl Filesystem for Kernel {
         _atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
@@ -73,7 +73,12 @@ impl Filesystem for Kernel {
             TimeOrNow::SpecificTime(time) => Some(time.into()),
             TimeOrNow::Now => size.is_none().then(Timestamp::now),
         });
-        let changes = Changes { size, modified, is_executable: mode.map(is_executable) };
+        let changes = Changes {
+            is_by_handle: handle.is_some(),
+            size,
+            modified,
+            is_executable: mode.map(is_executable),
+        };
         self.attr(reply, number.0, async |fs| fs.set_attributes(number.0, changes).await);
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ghostor_folders::{self as tree, Folder, RootVersion, StoredRoot, Task, Tip};
+use ghostor_folders::{self as tree, Bookmark, Folder, RootVersion, StoredRoot, Task, Tip};
 use ghostor_io::files;
 use ghostor_proto::Format;
 use ghostor_proto::crypto::Secret;
@@ -37,6 +37,8 @@ struct State {
     checked: Option<Instant>,
     /// GETs that their callers have stopped waiting for.
     overdue: usize,
+    /// What other mounts had used, if the server has been away since this one began.
+    of_others: Vec<Bookmark>,
 }
 
 /// It has the keys of segments, so it is sealed.
@@ -63,17 +65,12 @@ impl Roots {
         {
             match options.is_afresh {
                 true => files::remove(&other.0)?,
-                false => of_others.extend(load(&other, &folder)?),
+                false => of_others.extend(load(&other, &folder)?.map(|tip| tip.bookmark())),
             }
         }
         let (began, newest) = (Instant::now(), folder.tip().await);
-        for other in &of_others {
-            let Ok(newest) = &newest else { break };
-            match newest.require_after(&other.bookmark()).await {
-                // That is for the mount that takes that slot to judge.
-                Err(tree::Error::Replaced) => {}
-                checked => checked?,
-            }
+        if let Ok(newest) = &newest {
+            require_after_all(newest, &std::mem::take(&mut of_others)).await?;
         }
         let tip = match (newest, last) {
             (Ok(newest), Some(last)) => match newest.require_after(&last.bookmark()).await {
@@ -94,7 +91,9 @@ impl Roots {
             Some(snapshot) => tip.at(snapshot).await?,
             None => tip,
         };
-        let state = State { tip, checked: (!cache.is_away()).then_some(began), overdue: 0 }.into();
+        let state =
+            State { tip, checked: (!cache.is_away()).then_some(began), overdue: 0, of_others }
+                .into();
         Ok(Arc::new(Self { server, cache, options, saved, state, adopting: Default::default() }))
     }
 
@@ -152,6 +151,12 @@ impl Roots {
         tokio::time::timeout(PATIENCE * 3, asking).await.is_ok_and(|answer| answer.unwrap_or(false))
     }
 
+    /// Before a commit, which is held only against the current root.
+    pub async fn require_checked(&self) -> Result<()> {
+        let is_checked = lock(&self.state).of_others.is_empty();
+        if is_checked { Ok(()) } else { self.refresh().await }
+    }
+
     pub async fn refresh(&self) -> Result<()> {
         let (began, tip) = (Instant::now(), self.current());
         match tip.next().await {
@@ -166,7 +171,9 @@ impl Roots {
         let (_alone, current) = (self.adopting.lock().await, self.current());
         let is_newer = newest.version().0 > current.version().0;
         let [earlier, later] = if is_newer { [&current, &newest] } else { [&newest, &current] };
-        if let Err(error) = later.require_after(&earlier.bookmark()).await {
+        let of_others = lock(&self.state).of_others.clone();
+        let checked = later.require_after(&earlier.bookmark()).await;
+        if let Err(error) = checked.and(require_after_all(&newest, &of_others).await) {
             return Err(self.failed(error.into()).await);
         }
         if is_newer {
@@ -181,6 +188,7 @@ impl Roots {
         let state = &mut *lock(&self.state);
         state.tip = if is_newer { newest } else { current };
         state.checked = state.checked.max(Some(began));
+        state.of_others.clear();
         Ok(())
     }
 
@@ -219,6 +227,17 @@ impl Roots {
     fn is_away(&self, error: &Error) -> bool {
         matches!(error, Error::Folder(error) if is_away(&*self.server, error))
     }
+}
+
+async fn require_after_all(newest: &Tip, of_others: &[Bookmark]) -> Result<(), tree::Error> {
+    for other in of_others {
+        match newest.require_after(other).await {
+            // That is for the mount that takes that slot to judge.
+            Err(tree::Error::Replaced) => {}
+            checked => checked?,
+        }
+    }
+    Ok(())
 }
 
 fn is_away(server: &dyn Server, error: &tree::Error) -> bool {

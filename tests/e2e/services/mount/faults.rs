@@ -207,6 +207,12 @@ fn no_credit_is_no_space_and_what_waits_is_sent_once_there_is_some() {
 
     alice.store("old", &content[..1000]);
     let mount = alice.mount(&[]);
+    mount.write("removed", &content);
+    eventually(|| mount.log().contains("changes wait"));
+    assert_eq!(fs::write(mount.at("more"), "more").map_err(errno), Err(Errno::NOSPC));
+    fs::remove_file(mount.at("removed")).unwrap();
+    eventually(|| File::create(mount.at("more")).is_ok());
+    fs::remove_file(mount.at("more")).unwrap();
     fs::rename(mount.at("old"), mount.at("large")).unwrap();
     File::options()
         .append(true)
@@ -214,8 +220,6 @@ fn no_credit_is_no_space_and_what_waits_is_sent_once_there_is_some() {
         .unwrap()
         .write_all(&content[1000..])
         .unwrap();
-    eventually(|| mount.log().matches("changes wait").count() > 0);
-    assert_eq!(fs::write(mount.at("more"), "more").map_err(errno), Err(Errno::NOSPC));
     mount.unmount(1);
     assert_eq!(
         alice.folder_json("stat", &[])["files"],

@@ -293,3 +293,22 @@ fn a_removal_is_durable_while_a_new_file_of_that_name_is_open() {
     mount.kill();
     assert_ne!(one.mount(&[]).read("file"), Ok("removed".into()));
 }
+
+#[test]
+#[ignore = "needs FUSE"]
+fn another_devices_new_time_is_no_conflict_and_a_truncation_by_path_is_stored() {
+    let cluster = Cluster::start();
+    let [one, other] = devices(&cluster);
+    one.store("file", "old");
+    let mount = one.mount(&["--refresh=0s"]);
+    let open = writer(&mount, "file", "edited");
+    other.mount(&[SEQUENTIAL]).shell("chmod +x $M/file");
+    mount.shell("ls -l $M");
+    close(open);
+    one.wait_until_sent();
+    mount.shell(
+        "exec 3< $M/file; python3 -c \"import os; os.truncate('$M/file', 4)\" 3<&-; [ -x $M/file ]",
+    );
+    mount.unmount(0);
+    assert_eq!([one.folder("ls", &[]), one.folder("get", &["file"])], ["file", "edit"]);
+}
