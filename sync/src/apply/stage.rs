@@ -8,6 +8,7 @@ use ghostor_folders::local::{Status, identify};
 use ghostor_folders::merge::Leaf;
 use ghostor_folders::{Body, Chunker, FolderPath, Node};
 
+use crate::base::Shape;
 use crate::disk::{Disk, dress};
 use crate::names::{self, beside};
 use crate::plan::Job;
@@ -29,6 +30,8 @@ pub struct Staged {
 pub struct Arrival {
     pub job: Job,
     pub leaf: Leaf,
+    /// The folder's, with the leaf's content.
+    pub node: Node,
 }
 
 impl Temporary {
@@ -51,12 +54,16 @@ impl Drop for Temporary {
 }
 
 impl Arrival {
-    pub fn path(&self) -> &FolderPath {
-        &self.job.entry.path
+    /// `None` if the folder does not have that content at the job's path. A conflict name that was
+    /// in use before gets its content from this directory.
+    pub fn of(job: &Job, leaf: Leaf) -> Option<Self> {
+        let stored = job.entry.shapes()[1].and_then(Shape::leaf)?;
+        let node = job.entry.remote.clone().filter(|_| stored.content == leaf.content)?;
+        Some(Self { job: job.clone(), leaf, node })
     }
 
-    pub fn node(&self) -> Option<&Node> {
-        self.job.entry.remote.as_ref()
+    pub fn path(&self) -> &FolderPath {
+        &self.job.entry.path
     }
 
     pub fn create(&self, disk: &Arc<dyn Disk>) -> io::Result<(Temporary, File)> {
@@ -71,7 +78,7 @@ impl Arrival {
 
     /// A link, or a file of one extent or none.
     pub fn write(&self, disk: &Arc<dyn Disk>, bytes: &[u8]) -> io::Result<Staged> {
-        if let Some(Node { body: Body::Symlink(target), .. }) = self.node() {
+        if let Body::Symlink(target) = &self.node.body {
             let temporary = Temporary::beside(disk, self.path())?;
             disk.symlink(&temporary.path, target)?;
             return Ok(Staged { status: disk.status(&temporary.path)?, temporary });

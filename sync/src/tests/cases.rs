@@ -252,3 +252,22 @@ async fn a_directory_that_loses_its_name_keeps_only_its_changes_and_a_link_is_ne
     assert_eq!(one.files(), ["d.conflict-XXXXXXXX/new=new", "d=file"]);
     assert!(one.at("f").is_symlink() && world.paths().await.len() == 4);
 }
+
+#[tokio::test]
+async fn a_conflict_name_that_is_used_again_gives_no_file_anothers_content() {
+    let world = World::new();
+    let [one, other] = world.pair(&["d"]).await;
+    one.write("d", "first");
+    other.write("d", "loser");
+    one.sync().await;
+    let copy = other.try_sync().await.unwrap().conflicts.remove(0).copy.to_string();
+    one.sync().await;
+
+    one.remove(&copy);
+    ["d", "x", "y"].iter().for_each(|path| one.write(path, path));
+    one.sync().await;
+    other.rename(&copy, "d");
+    other.sync().await;
+    assert_eq!(other.files(), ["d=d", &format!("{copy}=loser"), "x=x", "y=y"]);
+    converge(&[one, other]).await;
+}

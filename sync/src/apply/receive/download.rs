@@ -75,7 +75,7 @@ fn sort(fetched: Fetched, group: &mut Vec<(Arrival, Staged)>, outcome: &mut Outc
 }
 
 fn long_content(arrival: &Arrival) -> Option<&Content> {
-    arrival.node().and_then(Node::content).filter(|content| matches!(content, Content::Many(_)))
+    arrival.node.content().filter(|content| matches!(content, Content::Many(_)))
 }
 
 /// A file of several extents is a batch by itself.
@@ -110,7 +110,7 @@ impl Fetcher {
             self.advance(1, 0);
             return Ok(vec![(arrival.clone(), staged)]);
         }
-        let nodes: Vec<&Node> = batch.iter().filter_map(Arrival::node).collect();
+        let nodes: Vec<&Node> = batch.iter().map(|arrival| &arrival.node).collect();
         let contents = self.tip.fetch_small(&nodes).await?;
         let write_all = move || {
             let write = |(arrival, bytes): (Arrival, Result<_, _>)| {

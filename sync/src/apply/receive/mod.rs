@@ -8,7 +8,7 @@ use std::io;
 
 use ghostor_folders::local::Status;
 use ghostor_folders::merge::Leaf;
-use ghostor_folders::{FolderPath, Node, Tip};
+use ghostor_folders::{FolderPath, Tip};
 use ghostor_proto::Hash;
 
 use super::displace::Displaced;
@@ -65,10 +65,13 @@ impl Applier {
                 continue;
             }
             let done = match job.work {
-                Work::Put(leaf) => {
-                    arrivals.push(Arrival { job: job.clone(), leaf });
-                    continue;
-                }
+                Work::Put(leaf) => match Arrival::of(job, leaf) {
+                    Some(arrival) => {
+                        arrivals.push(arrival);
+                        continue;
+                    }
+                    None => Ok(None),
+                },
                 Work::Retouch(leaf) => self.retouch(job, &leaf, outcome),
                 _ => self.disk.make_directory(path).map(|()| Some(Known::Directory)),
             };
@@ -156,8 +159,7 @@ impl Applier {
                 kept.into_iter().for_each(|conflict| outcome.conflict(conflict));
                 None
             });
-            let source =
-                sources.get(&content).filter(|_| arrival.node().and_then(Node::content).is_some());
+            let source = sources.get(&content).filter(|_| arrival.node.content().is_some());
             let copy = || arrival.copy(&self.disk, &self.chunker, source?).ok();
             let is_first = coming.insert(content);
             match moved.or_else(copy) {

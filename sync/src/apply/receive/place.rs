@@ -37,7 +37,7 @@ impl Applier {
 
     fn place_one(
         &self,
-        Arrival { job, leaf }: &Arrival,
+        Arrival { job, leaf, .. }: &Arrival,
         Staged { temporary, status }: Staged,
         outcome: &mut Outcome,
     ) -> io::Result<Option<Agreed>> {
