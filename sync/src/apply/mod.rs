@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
+use ghostor_folders::local::Sort;
 use ghostor_folders::{Chunker, FolderPath, Progress, Task, Timestamp, Tip};
 
 use crate::base::{Agreed, Base, Known, Shape, Update};
@@ -51,7 +52,15 @@ impl Applier {
             outcome.updates.extend(agreed.iter().map(|entry| applier.agreement(entry)));
             for Conflict { path, copy } in conflicts {
                 match applier.displacer().rename_to_copy(&path, &path, copy) {
-                    Ok(conflict) => outcome.conflict(conflict),
+                    Ok(conflict) => {
+                        // The folder may have removed an earlier copy of this name, and this is new.
+                        let is_leaf = applier
+                            .disk
+                            .status(&conflict.copy)
+                            .is_ok_and(|now| now.sort != Sort::Directory);
+                        outcome.updates.extend(is_leaf.then(|| (conflict.copy.clone(), None)));
+                        outcome.conflict(conflict)
+                    }
                     Err(error) => outcome.fail(&path, &error),
                 }
             }
