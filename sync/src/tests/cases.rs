@@ -268,6 +268,6 @@ async fn a_conflict_name_that_is_used_again_gives_no_file_anothers_content() {
     one.sync().await;
     other.rename(&copy, "d");
     other.sync().await;
-    assert_eq!(other.files(), ["d=d", &format!("{copy}=loser"), "x=x", "y=y"]);
+    assert_eq!(other.files(), ["d.conflict-XXXXXXXX=loser", "d=d", "x=x", "y=y"]);
     converge(&[one, other]).await;
 }
