@@ -81,6 +81,8 @@ async fn an_honest_client_finishes_beside_a_flood() {
         [head(Submit::PATH, 10_004), 10_000u32.to_le_bytes().into(), noise(10_000)].concat(),
         [&[0x16][..], &noise(30_000)].concat(),
     ];
+    // Now, since on a busy machine they time out before the calls have ended.
+    eventually(|| cluster.status()["connections"].as_u64().unwrap() >= 1100);
     let (is_done, sent) = (AtomicBool::new(false), AtomicU64::new(0));
     let calls = std::thread::scope(|scope| {
         for volley in &volleys {
@@ -96,7 +98,6 @@ async fn an_honest_client_finishes_beside_a_flood() {
     });
     let [_, read] = calls.map(|call| call.exits(0));
     assert!(read.stdout == scan);
-    assert!(cluster.status()["connections"].as_u64().unwrap() >= 1100);
     cluster.close_epoch();
     alice.ok(&["verify"]);
     let peak = cluster.server.as_ref().unwrap().peak_bytes();
