@@ -228,6 +228,9 @@ impl Comparer {
         }
         if entry.base != before {
             self.survey.corrections.push((entry.path.clone(), entry.base));
+            // The scan went by the old base, so it has not been in here.
+            self.focus.0.insert(entry.path.clone());
+            self.on_the_way.insert(entry.path.clone());
         }
     }
 

@@ -213,6 +213,18 @@ async fn a_commit_whose_answer_was_lost_is_no_conflict_with_the_next_edit() {
 }
 
 #[tokio::test]
+async fn a_directory_whose_answer_was_lost_is_looked_into() {
+    let world = World::new();
+    let [one, _] = world.pair(&["file"]).await;
+    fs::create_dir_all(one.at("outer/inner")).unwrap();
+    world.store.state().swaps_before_loss = Some(0);
+    assert!(one.try_sync().await.is_err());
+    one.write("outer/inner/new", "new");
+    one.sync().await;
+    assert_eq!(world.paths().await, ["file", "outer", "outer/inner", "outer/inner/new"]);
+}
+
+#[tokio::test]
 async fn a_full_folder_still_takes_removals_and_gives_changes() {
     let world = World::new();
     let [one, _] = world.pair(&["gone"]).await;

@@ -292,14 +292,17 @@ fn three_devices_end_the_same_and_nothing_is_lost() {
     let seeds = std::env::var("GHOSTOR_SEEDS").unwrap_or("0..60".into());
     let (first, end) = seeds.split_once("..").unwrap();
     let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse::<u64>().unwrap());
-    let counts = Arc::<Counts>::default();
+    let (counts, failed) = (Arc::<Counts>::default(), Mutex::new(Vec::new()));
     let work = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         while let Some(seed) = Some(next.fetch_add(1, SeqCst)).filter(|seed| *seed < end) {
             let one = std::panic::AssertUnwindSafe(|| runtime.block_on(run(seed, &counts)));
-            assert!(std::panic::catch_unwind(one).is_ok(), "seed {seed}");
+            if std::panic::catch_unwind(one).is_err() {
+                failed.lock().unwrap().push(seed);
+            }
         }
     };
     std::thread::scope(|scope| (0..3).for_each(|_| drop(scope.spawn(work))));
     println!("{counts:?}");
+    assert_eq!(failed.into_inner().unwrap(), [0; 0], "these seeds fail");
 }
