@@ -6,14 +6,12 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source tests/services/sandbox.sh
-declare -r release=cfcd99e target=${CARGO_TARGET_DIR:-$PWD/target}
+declare -r target=${CARGO_TARGET_DIR:-$PWD/target}
 
 if (($# == 0)); then
-  mkdir -p "$target/$release"
-  git archive "$release" | tar -x -C "$target/$release"
-  (cd "$target/$release" && CARGO_TARGET_DIR=target cargo build --locked)
+  released=$(build_released)
   cargo build --locked
-  set -- "$target/$release/target/debug/ghostor" "$target/debug/ghostor"
+  set -- "$released" "$target/debug/ghostor"
 fi
 if [ -z "${GHOSTOR_SANDBOX:-}" ]; then
   install_missing ip iproute2

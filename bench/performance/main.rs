@@ -1,5 +1,6 @@
 //! The benchmark. `bench/run` starts it, and `docs/performance.md` says what it measures and how.
 
+mod audits;
 mod backends;
 mod baseline;
 mod bulk;
@@ -21,6 +22,7 @@ mod sync;
 mod tahoe;
 mod tor;
 mod trees;
+mod years;
 
 use std::path::PathBuf;
 
@@ -76,6 +78,10 @@ enum Part {
     Headers,
     /// Verifying a long history
     History,
+    /// A season of nightly passes over many objects, against the released verifier
+    Audits,
+    /// The disk and the start-up time through ten years of steady use
+    Years,
     /// Checkpoints, latency and memory with many objects, and a full home
     Scale,
     /// PostgreSQL and S3, under one server process and under three
@@ -111,6 +117,8 @@ async fn main() -> Result<()> {
             Part::Mount => mount::run(&plan, &mut report).await?,
             Part::Headers => headers::run(&plan, &mut report)?,
             Part::History => history::run(&plan, &mut report).await?,
+            Part::Audits => audits::run(&plan, &mut report).await?,
+            Part::Years => years::run(&plan, &mut report).await?,
             Part::Scale => scale::run(&plan, &mut report).await?,
             Part::Backends => backends::run(&plan, &mut report).await?,
             Part::Tor => tor::run(&plan, &mut report).await?,

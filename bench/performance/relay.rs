@@ -62,22 +62,26 @@ fn carry(mut from: TcpStream, mut to: TcpStream) -> io::Result<()> {
 pub struct Meter {
     pub place: SocketAddr,
     bytes: Arc<[AtomicU64; 2]>,
+    requests: Arc<AtomicU64>,
 }
 
 impl Meter {
     pub fn start(target: SocketAddr) -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0")?;
-        let meter = Self { place: listener.local_addr()?, bytes: Arc::default() };
-        let bytes = meter.bytes.clone();
+        let meter =
+            Self { place: listener.local_addr()?, bytes: Arc::default(), requests: Arc::default() };
+        let (bytes, requests) = (meter.bytes.clone(), meter.requests.clone());
         let join = move |near: TcpStream| {
             let far = TcpStream::connect(target)?;
             let ways = [(near.try_clone()?, far.try_clone()?), (far, near)];
             for (way, (mut from, mut to)) in ways.into_iter().enumerate() {
                 let (bytes, mut buffer) = (bytes.clone(), vec![0; PACKET_BYTES]);
+                let requests = requests.clone();
                 to.set_nodelay(true)?;
                 spawn(move || {
                     while let len @ 1.. = from.read(&mut buffer).unwrap_or(0) {
                         bytes[way].fetch_add(len as u64, Relaxed);
+                        requests.fetch_add(buffer[..len].starts_with(b"POST /").into(), Relaxed);
                         to.write_all(&buffer[..len])?;
                     }
                     to.shutdown(Shutdown::Write)
@@ -87,6 +91,11 @@ impl Meter {
         };
         spawn(move || listener.incoming().try_for_each(|near| join(near?)));
         Ok(meter)
+    }
+
+    /// Since the last call, of clients that wait for each answer.
+    pub fn take_requests(&self) -> u64 {
+        self.requests.swap(0, Relaxed)
     }
 
     /// The bytes to the target and from it, since the last call.

@@ -127,7 +127,7 @@ fn has_same_bytes(one: &Path, other: &Path) -> Result<bool> {
     }
 }
 
-fn walk(path: &Path, visit: &mut dyn FnMut(&Path, &Metadata) -> Result<()>) -> Result<()> {
+pub fn walk(path: &Path, visit: &mut dyn FnMut(&Path, &Metadata) -> Result<()>) -> Result<()> {
     let status = path.symlink_metadata()?;
     visit(path, &status)?;
     if status.is_dir() {

@@ -71,7 +71,7 @@ pub mod internal {
     pub use crate::catalog::sync_without_paying as sync_catalog_without_paying;
     pub use crate::daily::at_random_times;
     pub use crate::home::{
-        Alarm, Cause, Evidence, Home, JournalRow, LedgerMark, NewAlarm, Settlement, Watched,
+        Alarm, Cause, Evidence, Home, JournalRow, LedgerMark, NewAlarm, Settlement, Trail, Watched,
         unix_time,
     };
     pub use crate::transport::Line;

@@ -1,8 +1,10 @@
-//! The mock ledger's storage: `checkpoints/SERVER-ID/EPOCH`, each file written once.
+//! The mock ledger's storage: `checkpoints/SERVER-ID/EPOCH`, each file written once. A file takes
+//! a whole block, so older checkpoints are moved into packs, each named `FIRST-EPOCH.pack`.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
@@ -14,6 +16,7 @@ use ghostor_proto::crypto::{Secret, Signed, SigningKey};
 use ghostor_proto::{Checkpoint, Epoch, LedgerIdentity, ServerId, ServerIdentity};
 
 const CHECKPOINTS_PER_PAGE: u32 = 512;
+const CHECKPOINTS_PER_PACK: u64 = 512;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct StoredKey(Secret);
@@ -21,7 +24,14 @@ struct StoredKey(Secret);
 #[derive(BorshSerialize, BorshDeserialize)]
 struct StoredCheckpoint(Signed<Checkpoint>);
 
-ghostor_proto::formats!(StoredKey = "ledger/key", StoredCheckpoint = "ledger/checkpoint");
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Pack(Vec<Signed<Checkpoint>>);
+
+ghostor_proto::formats!(
+    StoredKey = "ledger/key",
+    StoredCheckpoint = "ledger/checkpoint",
+    Pack = "ledger/pack",
+);
 
 pub struct Book {
     pub key: SigningKey,
@@ -69,30 +79,74 @@ impl Book {
             return Ok(Published::Expected(next));
         }
         if epoch < next {
-            let same = self.checkpoint(server, epoch)?.claim() == checkpoint.claim();
+            let same = self
+                .checkpoints(server, epoch.0..epoch.0 + 1)?
+                .iter()
+                .all(|held| held.claim() == checkpoint.claim());
             return Ok(if same { Published::Stored } else { Published::AlreadyWritten });
         }
         files::create_dir(&self.checkpoints.join(server.to_string()))?;
         files::save(&self.path(server, epoch), &StoredCheckpoint(checkpoint))?;
         counts.insert(server, epoch.next().0);
+        // The newest stays a file of its own, from which the count is read.
+        if epoch.0.is_multiple_of(CHECKPOINTS_PER_PACK) {
+            self.pack_before(server, epoch)?;
+        }
         Ok(Published::Stored)
+    }
+
+    /// Also makes good what a crash, or a release without packs, has left.
+    fn pack_before(&self, server: ServerId, end: Epoch) -> io::Result<()> {
+        for first in (0..end.0).step_by(CHECKPOINTS_PER_PACK as usize) {
+            let epochs = first..first + CHECKPOINTS_PER_PACK;
+            if self.path(server, Epoch(epochs.end - 1)).try_exists()? {
+                let pack = Pack(self.checkpoints(server, epochs.clone())?);
+                files::save(&self.pack_path(server, first), &pack)?;
+                for path in epochs.map(|epoch| self.path(server, Epoch(epoch))) {
+                    // The pack has it, so a file that stays or comes back does no harm.
+                    let _ = std::fs::remove_file(path);
+                }
+            }
+        }
+        Ok(())
     }
 
     pub fn read(&self, server: ServerId, from: Epoch, most: u32) -> io::Result<Page> {
         let counts = self.counts.lock().unwrap_or_else(PoisonError::into_inner);
         let count = counts.get(&server).copied().unwrap_or(0);
         drop(counts);
-        let checkpoints = (from.0..count)
-            .take(most.min(CHECKPOINTS_PER_PAGE) as usize)
-            .map(|epoch| self.checkpoint(server, Epoch(epoch)))
-            .collect::<io::Result<_>>()?;
+        let end = count.min(from.0.saturating_add(most.min(CHECKPOINTS_PER_PAGE).into()));
+        let checkpoints = self.checkpoints(server, from.0..end)?;
         Ok(Page { latest_final: Epoch(count).previous(), checkpoints })
     }
 
-    fn checkpoint(&self, server: ServerId, epoch: Epoch) -> io::Result<Signed<Checkpoint>> {
-        let path = self.path(server, epoch);
-        let stored: Option<StoredCheckpoint> = files::load(&path)?;
-        stored.map(|stored| stored.0).ok_or_else(|| files::invalid(&path, "the file is missing"))
+    fn checkpoints(
+        &self,
+        server: ServerId,
+        epochs: Range<u64>,
+    ) -> io::Result<Vec<Signed<Checkpoint>>> {
+        let (mut found, mut packed) = (Vec::new(), Vec::new().into_iter());
+        for epoch in epochs {
+            let path = self.path(server, Epoch(epoch));
+            // A file goes only once its pack is there, so they are tried in this order.
+            let next = match packed.next() {
+                None => files::load(&path)?.map(|StoredCheckpoint(checkpoint)| checkpoint),
+                next => next,
+            };
+            if next.is_none() {
+                let place = epoch % CHECKPOINTS_PER_PACK;
+                let pack = files::load(&self.pack_path(server, epoch - place))?;
+                packed = pack.map_or(Vec::new(), |Pack(all)| all).into_iter();
+                packed.by_ref().take(place as usize).for_each(drop);
+            }
+            let next = next.or_else(|| packed.next());
+            found.push(next.ok_or_else(|| files::invalid(&path, "the file is missing"))?);
+        }
+        Ok(found)
+    }
+
+    fn pack_path(&self, server: ServerId, first: u64) -> PathBuf {
+        self.path(server, Epoch(first)).with_extension("pack")
     }
 
     fn path(&self, server: ServerId, epoch: Epoch) -> PathBuf {

@@ -28,6 +28,12 @@ impl Checkpoint {
         )
     }
 
+    /// The server has promised to keep the history of `epoch`, if it was signed under this
+    /// checkpoint's policy, until the checkpoint of the returned epoch is final.
+    pub fn keeps_until(&self, epoch: Epoch) -> Epoch {
+        Epoch(epoch.0.saturating_add(self.policy.retention_epochs.unwrap_or(u64::MAX).max(1)))
+    }
+
     /// Ledgers and verifiers hold many checkpoints at once. Only the prices can make one grow.
     pub fn is_oversized(&self) -> bool {
         self.encode().len() > 1024
@@ -77,7 +83,9 @@ pub enum Price {
 
 /// A fixed run of epochs. History is asked for by window, so that a request does not tell the
 /// server when this verifier last ran.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
+)]
 pub struct Window(u64);
 
 impl Window {
@@ -91,6 +99,10 @@ impl Window {
     /// anchors its own window.
     pub fn anchor(self) -> Epoch {
         Epoch(self.0.saturating_mul(Self::EPOCHS).saturating_sub(1))
+    }
+
+    pub fn first(self) -> Epoch {
+        Epoch(self.0.saturating_mul(Self::EPOCHS))
     }
 
     pub fn last(self) -> Epoch {

@@ -4,6 +4,7 @@
 //! other Ghostor crates; applications use what `ghostor-sdk` re-exports.
 
 mod address;
+pub mod changes;
 mod checkpoint;
 pub mod content;
 pub mod crypto;

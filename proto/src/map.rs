@@ -2,14 +2,16 @@
 //!
 //! An object has one place in the tree, fixed by its id, so a server cannot list it twice.
 
+use std::collections::HashMap;
 use std::sync::OnceLock;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use jmt::proof::SparseMerkleProof;
+use jmt::proof::{SparseMerkleLeafNode, SparseMerkleProof};
 use jmt::storage::{LeafNode, Node, NodeKey, TreeReader};
 use jmt::{JellyfishMerkleTree, KeyHash, OwnedValue, RootHash, SimpleHasher, ValueHash};
 use sha2::{Digest, Sha256};
 
+use crate::changes::{Seal, beside_the_list};
 use crate::{Checkpoint, Format, Hash, Head, ObjectId, ServerId};
 
 /// Shows an object's head in a checkpoint, or that it has none.
@@ -39,6 +41,20 @@ impl MapProof {
             .verify(root, key, self.head.map(|head| head.encode()))
             .map_err(|_| BadMapProof)?;
         Ok(self.head)
+    }
+
+    /// This and the next are for a proof of [`beside_the_list`].
+    pub fn shows(&self, checkpoint: &Checkpoint, seal: Seal) -> bool {
+        let (root, key) = (RootHash(checkpoint.root.0), list_key(checkpoint.server));
+        self.path.verify_existence(root, key, seal.encode()).is_ok()
+    }
+
+    /// Whether an epoch has a list: whether its seal is another than the epoch's `before`. A keeper
+    /// that makes no lists leaves the old seal standing.
+    pub fn has_new_seal(&self, checkpoint: &Checkpoint, before: &Self) -> bool {
+        let (root, key) = (RootHash(checkpoint.root.0), list_key(checkpoint.server));
+        let leaf = |proof: &Self| -> Option<SparseMerkleLeafNode> { proof.path.leaf() };
+        self.path.verify_nonexistence(root, key).is_err() && leaf(self) != leaf(before)
     }
 }
 
@@ -74,14 +90,58 @@ impl Map {
         server: ServerId,
         heads: &[(ObjectId, Head)],
     ) -> anyhow::Result<(Self, NodeChanges)> {
-        if heads.is_empty() {
+        let values = heads.iter().map(|(object, head)| (key(server, *object), head.encode()));
+        self.set(nodes, values.collect())
+    }
+
+    pub fn seal_list(
+        self,
+        nodes: &dyn Nodes,
+        server: ServerId,
+        seal: Seal,
+    ) -> anyhow::Result<(Self, NodeChanges)> {
+        self.set(nodes, vec![(list_key(server), seal.encode())])
+    }
+
+    /// The nodes that an update of `objects` will read. `fetch` is called once for each level of the
+    /// tree, where the update would ask for one node at a time.
+    pub fn nodes_above(
+        self,
+        server: ServerId,
+        objects: impl Iterator<Item = ObjectId>,
+        mut fetch: impl FnMut(&[Vec<u8>]) -> anyhow::Result<Vec<Option<Vec<u8>>>>,
+    ) -> anyhow::Result<HashMap<Vec<u8>, Vec<u8>>> {
+        let places: Vec<KeyHash> = objects.map(|object| key(server, object)).collect();
+        let root = |version| (NodeKey::new(version, std::iter::empty().collect()), places);
+        let (mut level, mut found) =
+            (Vec::from_iter(self.updates.checked_sub(1).map(root)), HashMap::new());
+        while !level.is_empty() {
+            let keys = level.iter().map(|(key, _)| borsh::to_vec(key));
+            let keys = keys.collect::<Result<Vec<_>, _>>()?;
+            let nodes = fetch(&keys)?.into_iter().zip(keys);
+            for ((key, places), (node, encoded)) in
+                std::mem::take(&mut level).into_iter().zip(nodes)
+            {
+                let Some(node) = node else { continue };
+                level.extend(children_towards(&key, &borsh::from_slice(&node)?, &places));
+                found.insert(encoded, node);
+            }
+        }
+        Ok(found)
+    }
+
+    fn set(
+        self,
+        nodes: &dyn Nodes,
+        values: Vec<(KeyHash, OwnedValue)>,
+    ) -> anyhow::Result<(Self, NodeChanges)> {
+        if values.is_empty() {
             // `jmt` would panic.
             return Ok((self, NodeChanges::default()));
         }
-        let values = heads.iter().map(|(object, head)| (key(server, *object), head.encode()));
         let reader = Reader { nodes: Some(nodes), head: None, failure: None };
         let (roots, batch) =
-            Tree::new(&reader).batch_put_value_sets(vec![values.collect()], None, self.updates)?;
+            Tree::new(&reader).batch_put_value_sets(vec![values], None, self.updates)?;
         let root = roots.last().ok_or_else(|| anyhow::anyhow!("the map update gave no root"))?;
         let encode =
             |(key, node): (&NodeKey, &Node)| Ok((borsh::to_vec(key)?, borsh::to_vec(node)?));
@@ -121,6 +181,31 @@ pub fn place(server: ServerId, object: ObjectId) -> [u8; 8] {
 /// So the key is a hash of the id.
 fn key(server: ServerId, object: ObjectId) -> KeyHash {
     KeyHash(Hash::of("map-key", &[server.as_bytes(), object.as_bytes()]).0)
+}
+
+/// No id hashes to it. It differs from the key of [`beside_the_list`] in the last bit alone, so the
+/// proof that this id is absent, which a server of any release gives, shows what stands here.
+fn list_key(server: ServerId) -> KeyHash {
+    let KeyHash(mut key) = key(server, beside_the_list());
+    key[31] ^= 1;
+    KeyHash(key)
+}
+
+/// Those children of a node under which any of `places` lie, each with those places.
+fn children_towards(
+    key: &NodeKey,
+    node: &Node,
+    places: &[KeyHash],
+) -> Vec<(NodeKey, Vec<KeyHash>)> {
+    let (Node::Internal(node), path) = (node, key.nibble_path()) else { return Vec::new() };
+    let depth = path.num_nibbles();
+    let nibble_of = |place: &KeyHash| Some(place.0.get(depth / 2)? >> (4 - depth % 2 * 4) & 15);
+    let children = node.children_unsorted().filter_map(|(nibble, child)| {
+        let under = places.iter().filter(|place| nibble_of(place) == Some(nibble.into()));
+        let under = Some(Vec::from_iter(under.copied())).filter(|under| !under.is_empty())?;
+        Some((NodeKey::new(child.version, path.nibbles().chain([nibble]).collect()), under))
+    });
+    children.collect()
 }
 
 type Tree<'a> = JellyfishMerkleTree<'a, Reader<'a>, MapHasher>;
@@ -180,8 +265,6 @@ impl SimpleHasher for MapHasher {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::HashMap;
-
     use super::*;
     use crate::crypto::VerifyingKey;
     use crate::{Epoch, Policy, Seq};
@@ -255,6 +338,43 @@ mod tests {
         let map = updated(Map::EMPTY, &mut stored, &[(object(0xaa), head(1))]);
         let proof = borsh::to_vec(&map.prove(&stored, SERVER, object(1), None).unwrap()).unwrap();
         assert!(!proof.windows(32).any(|bytes| bytes == object(0xaa).as_bytes()));
+    }
+
+    #[test]
+    fn the_proof_beside_the_list_shows_its_seal_and_no_object() {
+        let mut stored = Stored::new();
+        let bare = updated(Map::EMPTY, &mut stored, &[(object(1), head(1))]);
+        let seal = Seal { epoch: Epoch(1), root: Hash([1; 32]) };
+        let (listed, nodes) = bare.seal_list(&stored, SERVER, seal).unwrap();
+        stored.extend(nodes.new);
+        let stale = updated(listed, &mut stored, &[(object(2), head(1))]);
+        let proof = |map: Map| map.prove(&stored, SERVER, beside_the_list(), None).unwrap();
+        for (before, map, is_new) in
+            [(Map::EMPTY, bare, false), (bare, listed, true), (listed, stale, false)]
+        {
+            assert_eq!(proof(map).verify(&checkpoint(map), beside_the_list()), Ok(None));
+            assert_eq!(proof(map).has_new_seal(&checkpoint(map), &proof(before)), is_new);
+            assert_eq!(proof(map).shows(&checkpoint(map), seal), map != bare);
+            assert!(!proof(map).shows(&checkpoint(map), Seal { epoch: Epoch(2), ..seal }));
+        }
+    }
+
+    #[test]
+    fn an_update_needs_no_node_but_those_above_its_objects() {
+        let mut stored = Stored::new();
+        let heads = |numbers: std::ops::Range<u8>| {
+            Vec::from_iter(numbers.map(|n| (object(n), head(n.into()))))
+        };
+        let map = updated(Map::EMPTY, &mut stored, &heads(0..100));
+        let map = updated(map, &mut stored, &heads(100..200));
+        let (more, mut levels) = (heads(190..210), 0);
+        let fetch = |keys: &[Vec<u8>]| {
+            levels += 1;
+            Ok(keys.iter().map(|key| stored.get(key).cloned()).collect())
+        };
+        let mut above = map.nodes_above(SERVER, more.iter().map(|(id, _)| *id), fetch).unwrap();
+        assert!(levels <= 6 && above.len() < stored.len() / 4);
+        assert_eq!(updated(map, &mut above, &more), updated(map, &mut stored, &more));
     }
 
     #[test]

@@ -14,6 +14,8 @@ use crate::records::rows::Keeper;
 use crate::records::{Store, Transaction, keys};
 
 const BEATS_PER_TAKEOVER: u32 = 10;
+/// If no process reaches the ledger, the role goes round ever more slowly, so that work gets done.
+const LONGEST_PATIENCE: Duration = Duration::from_secs(3600);
 
 /// The right to do a keeper's work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +36,13 @@ impl Term {
     }
 }
 
+#[derive(Clone, Copy)]
+struct CutOff {
+    /// Or since this process last became the keeper, if that is later.
+    since: Instant,
+    patience: Duration,
+}
+
 /// This process's part in choosing the keeper.
 pub struct Election {
     takeover: Duration,
@@ -41,6 +50,8 @@ pub struct Election {
     term: watch::Sender<Option<Term>>,
     /// The last beat that was seen, and when it was first.
     last_seen: Mutex<Option<(Keeper, Instant)>>,
+    /// Set while this process cannot reach the ledger.
+    cut_off: watch::Sender<Option<CutOff>>,
     store: Store,
 }
 
@@ -48,7 +59,13 @@ impl Election {
     /// `takeover` is how long a keeper may be silent.
     pub fn new(store: Store, takeover: Duration) -> Self {
         let term = watch::Sender::new((!store.is_shared()).then_some(Term::Sole));
-        Self { takeover, term, last_seen: Mutex::default(), store }
+        Self {
+            takeover,
+            term,
+            last_seen: Mutex::default(),
+            cut_off: watch::Sender::default(),
+            store,
+        }
     }
 
     pub fn time_between_beats(&self) -> Duration {
@@ -81,14 +98,29 @@ impl Election {
         }
     }
 
-    /// Goes on as the keeper, or takes over if there is none.
+    pub fn note_ledger(&self, is_reachable: bool) {
+        let new = CutOff { since: Instant::now(), patience: self.takeover };
+        self.cut_off.send_modify(|known| *known = known.or(Some(new)).filter(|_| !is_reachable));
+    }
+
+    /// Goes on as the keeper, or takes over if there is none. A process that is cut off from the
+    /// ledger makes way, and stands only for a role that the others have left vacant.
     pub async fn beat(&self) -> Result<(), StoreError> {
+        let cut_off = *self.cut_off.borrow();
+        if let (Some(CutOff { since, patience }), Some(_)) = (cut_off, self.term())
+            && since.elapsed() >= patience
+        {
+            tracing::warn!("this keeper cannot reach the ledger, and makes way for another");
+            self.resign().await;
+            self.edit_cut_off(|cut_off| cut_off.patience = (patience * 2).min(LONGEST_PATIENCE));
+        }
         let mut last_seen = self.last_seen.lock().await;
         let stalled = last_seen.filter(|(_, since)| since.elapsed() >= self.takeover);
         let (mine, stalled) = (self.term(), stalled.map(|(keeper, _)| keeper));
         let beat = move |txn: &mut Transaction| {
             let keeper = txn.get(&keys::keeper())?.unwrap_or_default();
-            let next = if keeper.beat == 0 || (Some(keeper) == stalled && mine.is_none()) {
+            let is_vacant = keeper.beat == 0 && cut_off.is_none();
+            let next = if is_vacant || (Some(keeper) == stalled && mine.is_none()) {
                 Keeper { term: keeper.term + 1, beat: 1 }
             } else if mine == Some(Term::Numbered(keeper.term)) {
                 Keeper { beat: keeper.beat + 1, ..keeper }
@@ -102,8 +134,15 @@ impl Election {
         if last_seen.is_none_or(|(before, _)| before != keeper) {
             *last_seen = Some((keeper, Instant::now()));
         }
+        if term != mine {
+            self.edit_cut_off(|cut_off| cut_off.since = Instant::now());
+        }
         self.note_term(term);
         Ok(())
+    }
+
+    fn edit_cut_off(&self, edit: impl FnOnce(&mut CutOff)) {
+        self.cut_off.send_modify(|known| known.as_mut().map_or((), edit));
     }
 
     /// Lets another process take over at once.

@@ -61,6 +61,7 @@ pub mod internal {
     pub use crate::assembly::Assembly;
     pub use crate::backends::{Parts, ledger_of};
     pub use crate::blobs::{BlobId, Blobs, FileBlobs, connect as connect_blobs};
+    pub use crate::clock::set_clock_ahead;
     pub use crate::config::data_dir::read_identity;
     pub use crate::config::{Engine, Identity};
     pub use crate::error::StoreError;

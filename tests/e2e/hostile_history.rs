@@ -23,7 +23,7 @@ fn subject(exchange: &Exchange) -> Option<ObjectId> {
 /// Verifies twelve objects while `answer` edits each reply about the chart. Returns the chart's
 /// verdict and why it is delayed; the others must be verified.
 async fn chart_under(answer: fn(Reply) -> Reply) -> (Verdict, String) {
-    let World { rig, users, chart } = World::new(true).await;
+    let World { rig, users, chart, .. } = World::new(true).await;
     for n in 0..11 {
         users[ALICE].put(&format!("other-{n}"), "x").await.unwrap();
     }

@@ -128,3 +128,26 @@ async fn one_ledger_cannot_stand_in_for_another() {
     let misled = connect(&url, server.descriptor(), Arc::new(Direct::default())).unwrap();
     assert_eq!(misled.latest_final(server.id()).await, Err(LedgerError::WrongLedger));
 }
+
+#[tokio::test]
+async fn the_mock_packs_old_checkpoints_and_reads_them_as_before() {
+    let (folder, key) = (crate::support::rig::scratch_folder(), SigningKey::generate());
+    let mut ledger = MockLedger::open(folder.path()).unwrap();
+    let server = server_on(LedgerIdentity::Mock(ledger.key()), &key);
+    let all = Vec::from_iter((0..1030).map(|epoch| checkpoint(&server, &key, epoch, 1)));
+    for signed in &all {
+        ledger.publish(&server, signed).await.unwrap();
+        if signed.claim().epoch == Epoch(1024) {
+            drop(ledger);
+            ledger = MockLedger::open(folder.path()).unwrap();
+        }
+    }
+    assert_eq!(crate::support::files_under(&folder.path().join("checkpoints")).len(), 2 + 6);
+    for from in [0, 1, 511, 512, 700, 1024] {
+        let page = ledger.read(server.id(), Epoch(from as u64), 512).await.unwrap();
+        assert!(page.checkpoints == all[from..all.len().min(from + 512)], "from {from}");
+    }
+    ledger.publish(&server, &all[600]).await.unwrap();
+    let rival = ledger.publish(&server, &checkpoint(&server, &key, 600, 2)).await;
+    assert_eq!(rival, Err(LedgerError::AlreadyWritten(Epoch(600))));
+}

@@ -8,6 +8,7 @@ mod agent;
 mod altered_replies;
 mod backups;
 mod bad_requests;
+mod change_lists;
 mod command_line;
 mod conformance;
 mod content;

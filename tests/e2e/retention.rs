@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ghostor_proto::wire::{Heads, ListEntries, SubmitReply};
-use ghostor_proto::{Acl, Epoch, Operation, Rejection, Seed};
+use ghostor_proto::{Acl, Epoch, Hash, Operation, Rejection, Seed};
 use ghostor_sdk::{User, Verdict};
 use ghostor_server::Retention;
+use ghostor_server::internal::{Key, keys, rows};
 
 use crate::assert_matches;
 use crate::support::backend::Reply;
@@ -111,6 +112,61 @@ async fn pruning_beyond_the_policy_is_withholding() {
     let report = rig.verify(0).await;
     assert_eq!(report.alarms.iter().map(|alarm| &alarm.cause).collect::<Vec<_>>(), ["history"]);
     assert_eq!(report.objects[0].verified_through, None);
+}
+
+#[tokio::test]
+async fn a_shorter_retention_leaves_what_was_signed_under_the_longer_one() {
+    let (rig, alice) = pruning_rig().await;
+    rig.restart_with(|settings| settings.retention = Some(Retention::Epochs(10))).await;
+    write_for(2, &rig, &alice).await;
+    alice.put("chart", "in epoch 3, before the change").await.unwrap();
+    rig.restart_with(|settings| settings.retention = Some(Retention::Epochs(1))).await;
+    let mut floors = Vec::new();
+    for epoch in 3..=14 {
+        close_and_prune(&rig).await;
+        floors.push(rig.backend().records.row(&keys::retained()).unwrap_or_default().floor.0);
+        if epoch == 10 {
+            assert_eq!(rig.verify(0).await.verdict, Verdict::Verified);
+        }
+    }
+    assert_eq!(floors, [0, 0, 0, 0, 0, 0, 0, 0, 1, 2, 12, 13]);
+}
+
+#[tokio::test]
+async fn a_server_that_breaks_that_promise_is_named_for_it() {
+    let (rig, alice) = pruning_rig().await;
+    write_for(1, &rig, &alice).await;
+    rig.restart_with(|settings| settings.retention = Some(Retention::Epochs(1))).await;
+    rig.close_epoch().await;
+    let floor = rows::Retained { floor: Epoch(1), cleared: Epoch(0) };
+    rig.backend().records.set(keys::retained(), &floor);
+    rig.restart_on(rig.backend().records).await;
+    let alarm = rig.verify(0).await.alarms.remove(0);
+    assert!(alarm.message.contains("sooner than it had promised"), "{alarm:?}");
+}
+
+#[tokio::test]
+async fn rows_that_do_not_decode_are_reported_and_hold_up_no_other() {
+    let (rig, alice) = pruning_rig().await;
+    let stuck = alice.put("stuck", noise(70_000)).await.unwrap();
+    let (records, object) = (rig.backend().records, stuck.stamp().object);
+    let nonsense = rows::UsedWork;
+    let spoil = |key: Vec<u8>| records.set(Key::new(key), &nonsense);
+    alice.put("stuck", "small").await.unwrap();
+    alice.put("chart", noise(70_000)).await.unwrap();
+    alice.put("chart", "small").await.unwrap();
+    rig.close_epoch().await;
+    spoil(keys::garbage(0).bytes);
+    spoil(keys::content(object, stuck.version.unwrap()).bytes);
+    spoil(keys::touched(rig.identity.public.id(), Epoch(1), object).bytes);
+    spoil(keys::request(Epoch(1), Hash::ZERO).bytes);
+    spoil(keys::stale_nodes(Epoch(1), 9).bytes);
+    rig.restart_on(records.clone()).await;
+    write_for(KEPT + 1, &rig, &alice).await;
+
+    assert_eq!((rig.blobs.count(), records.row(&keys::retained()).unwrap().cleared), (1, Epoch(2)));
+    let problems = rig.backend().server.upkeep.troubles();
+    assert!(problems.iter().flatten().any(|problem| problem.contains("passes over a row")));
 }
 
 #[tokio::test]

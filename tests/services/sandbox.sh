@@ -74,3 +74,14 @@ wait_for() {
     sleep 0.5
   done
 }
+
+# Builds format 1, with `--release` or without, and prints the path of its binary.
+build_released() {
+  local -r release=cfcd99e
+  local -r tree=${CARGO_TARGET_DIR:-$PWD/target}/$release
+  local profile=debug
+  [ "${1:-}" != --release ] || profile=release
+  mkdir -p "$tree" && git archive "$release" | tar -x -C "$tree" &&
+    (cd "$tree" && CARGO_TARGET_DIR=target cargo build --locked "$@") &&
+    realpath "$tree/target/$profile/ghostor"
+}

@@ -20,6 +20,7 @@ mod pass;
 mod past;
 mod proof;
 mod report;
+mod seasons;
 mod verdicts;
 mod verifier;
 

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use ghostor_proto::crypto::{Signed, SigningKey, Suite};
+use ghostor_proto::changes::{ChangeList, Tag, beside_the_list};
+use ghostor_proto::crypto::{Signed, SigningKey, Suite, VerifyingKey};
 use ghostor_proto::map::{Map, Nodes};
 use ghostor_proto::wire::ProvenHead;
 use ghostor_proto::*;
@@ -150,6 +151,23 @@ impl Past {
 
     pub fn mapped(&self, epoch: u64) -> Statement {
         Statement::Mapped(self.object, self.ends[epoch as usize].clone())
+    }
+
+    /// What a list of `epoch` with these objects, among many others, says of this one.
+    pub fn listed(&self, epoch: u64, objects: &[ObjectId]) -> Statement {
+        let (server, others) = (self.server.id(), (0..100).map(|n| VerifyingKey([n; 32]).into()));
+        let tags =
+            others.chain(objects.iter().copied()).map(|id| Tag::of(server, Epoch(epoch), id));
+        let list = ChangeList::new(Epoch(epoch), tags.collect());
+        let (map, nodes) = Map::EMPTY.seal_list(&Stored::default(), server, list.seal()).unwrap();
+        let proof =
+            map.prove(&Stored(nodes.new.into_iter().collect()), server, beside_the_list(), None);
+        let root = |checkpoint: &mut Checkpoint| checkpoint.root = map.root;
+        let seal = ProvenHead {
+            checkpoint: self.edited_checkpoint(epoch as usize, root),
+            proof: proof.unwrap(),
+        };
+        Statement::Listed(self.object, seal, list.excerpt(server, self.object))
     }
 
     pub fn checkpoints(&self) -> Vec<Signed<Checkpoint>> {

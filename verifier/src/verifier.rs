@@ -6,6 +6,11 @@ use std::time::Duration;
 use ghostor_sdk::internal::{Home, unix_time};
 use ghostor_sdk::{Error, Options};
 
+use crate::seasons::Seasons;
+
+/// The lists cost about as much as one object's proofs, and far more the first time.
+const FEWEST_OBJECTS_FOR_LISTS: usize = 16;
+
 /// Verifies the objects of one home. Applications and other verifiers may use the home meanwhile.
 #[derive(Clone)]
 pub struct Verifier {
@@ -16,6 +21,9 @@ pub struct Verifier {
     pub(crate) spread: Duration,
     /// Set while more tries are to follow: two brief outages a day apart are not a day's outage.
     pub(crate) will_retry: bool,
+    pub(crate) seasons: Seasons,
+    fewest_for_lists: usize,
+    is_full: bool,
     clock_offset: i64,
 }
 
@@ -34,6 +42,9 @@ impl Verifier {
             time_per_object: Duration::from_secs(600),
             spread: Duration::ZERO,
             will_retry: false,
+            seasons: Seasons::default(),
+            fewest_for_lists: FEWEST_OBJECTS_FOR_LISTS,
+            is_full: false,
             clock_offset: 0,
         })
     }
@@ -49,6 +60,19 @@ impl Verifier {
         Self { time_per_object, ..self }
     }
 
+    /// Checks every object in every epoch, and not only where the server's change lists have it.
+    /// That also finds a false head which nobody was shown, and which was put back.
+    pub fn full(self, is_full: bool) -> Self {
+        Self { is_full, ..self }
+    }
+
+    /// Follows the lists for any number of objects, in seasons of so many epochs. Not a stable
+    /// interface.
+    #[doc(hidden)]
+    pub fn short_seasons(self, epochs: u64) -> Self {
+        Self { seasons: Seasons { epochs: epochs.max(1) }, fewest_for_lists: 0, ..self }
+    }
+
     /// Shifts the verifier's clock by some seconds. Not a stable interface.
     #[doc(hidden)]
     pub fn clock_offset(self, clock_offset: i64) -> Self {
@@ -59,6 +83,10 @@ impl Verifier {
     /// cause lasts is raised again, and a proof goes on counting against the server.
     pub async fn acknowledge(&self, alarm: Option<u64>) -> Result<usize, Error> {
         self.home.acknowledge(alarm).await
+    }
+
+    pub(crate) fn follows_lists(&self, objects: usize) -> bool {
+        !self.is_full && objects >= self.fewest_for_lists
     }
 
     pub(crate) fn now(&self) -> u64 {

@@ -307,6 +307,9 @@ pub struct VerifyLimits {
     /// Give up on one object's history, until the next pass, after this long
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = parse_duration)]
     pub time_per_object: Duration,
+    /// Check every object in every epoch, and not only where the server lists a change
+    #[arg(long)]
+    pub full: bool,
 }
 
 #[derive(Subcommand)]

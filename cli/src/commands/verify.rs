@@ -94,7 +94,7 @@ pub fn check_proof(file: &Path, output: Output) -> Result<Exit> {
 }
 
 fn limited(verifier: Verifier, limits: &VerifyLimits) -> Verifier {
-    verifier.deadline(limits.deadline).time_per_object(limits.time_per_object)
+    verifier.deadline(limits.deadline).time_per_object(limits.time_per_object).full(limits.full)
 }
 
 fn print(report: &Report, output: Output) -> Result<()> {

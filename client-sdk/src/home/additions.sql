@@ -16,3 +16,14 @@ CREATE TABLE IF NOT EXISTS folder_lineage (name BLOB PRIMARY KEY, record BLOB NO
 CREATE TABLE IF NOT EXISTS name_changes
     (shelf INTEGER NOT NULL, name BLOB NOT NULL, record BLOB NOT NULL, PRIMARY KEY (shelf, name))
     STRICT, WITHOUT ROWID;
+
+-- How far the verifier has followed the change lists for a watched object. No list after the epoch of
+-- `head` and up to `through` has it. Its next check against the map is due once epoch `due` is final.
+CREATE TABLE IF NOT EXISTS trails (
+    object BLOB PRIMARY KEY,
+    through INTEGER NOT NULL,
+    proven_at INTEGER NOT NULL,
+    due INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+-- Apart, since every pass moves every trail and few heads.
+CREATE TABLE IF NOT EXISTS trail_heads (object BLOB PRIMARY KEY, head BLOB NOT NULL) STRICT;

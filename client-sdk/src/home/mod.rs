@@ -14,6 +14,7 @@ mod setup;
 mod shelf;
 mod sql;
 mod succession;
+mod trails;
 mod uploads;
 mod wallet;
 mod watch;
@@ -40,6 +41,7 @@ pub use sql::unix_time;
 pub(crate) use succession::{
     formers_without_lineage, hand_over, is_unused_since_leaving, mark_lineage_as_kept, survey_of,
 };
+pub use trails::Trail;
 pub(crate) use uploads::{Begun, UploadRecord};
 pub(crate) use wallet::Export;
 pub use watch::{LedgerMark, Settlement, Watched};

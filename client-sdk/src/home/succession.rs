@@ -19,7 +19,7 @@ const NOTE_FILE: &str = "handing-over";
 const LINEAGE_KEPT_FILE: &str = "lineage-kept";
 const LOCK_FILE: &str = "use.lock";
 /// What belongs to one server. Tor's state and the gateway's buckets stay where they are.
-const SERVERS_OWN: [&str; 10] = [
+const SERVERS_OWN: [&str; 11] = [
     DESCRIPTOR_FILE,
     SETTINGS_FILE,
     DATABASE_FILE,
@@ -28,6 +28,7 @@ const SERVERS_OWN: [&str; 10] = [
     RECOVERED_FILE,
     LINEAGE_KEPT_FILE,
     "proofs",
+    "lists",
     "uploads",
     "verifier-status.json",
 ];

@@ -2,11 +2,13 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_proto::crypto::Signed;
+use ghostor_proto::wire::ProvenHead;
 use ghostor_proto::{Checkpoint, Epoch, Format, ObjectId, Receipt};
 use rusqlite::{Connection, params};
 
 use super::shelf::name_of;
 use super::sql::{decoded_at, epoch_at, int, name_at, object_at, required, rows, run};
+use super::trails::{self, Trail, trail_at};
 use super::{Evidence, Home};
 use crate::error::Result;
 
@@ -21,6 +23,7 @@ pub struct Watched {
     /// How many journal rows await a check, and their first and last epoch.
     pub statements: u64,
     pub statement_epochs: Option<(Epoch, Epoch)>,
+    pub trail: Option<Trail>,
 }
 
 /// A stretch of one object's history that has passed every check.
@@ -31,6 +34,7 @@ pub struct Settlement {
     pub rows: Vec<i64>,
     /// The entries of changes whose answers were lost.
     pub learned: Vec<Receipt>,
+    pub trail: Option<(Trail, ProvenHead)>,
 }
 
 /// What the verifier last saw of the ledger.
@@ -52,10 +56,13 @@ impl Home {
         let name = name_of("known.object");
         let sql = format!(
             "SELECT known.object, {name},
-                watch_from, verified_through, stalled_since, count(id), min(epoch), max(epoch)
+                watch_from, verified_through, stalled_since, count(id), min(epoch), max(epoch),
+                through, proven_at, due
             FROM (SELECT object FROM objects WHERE watch_from IS NOT NULL
                 UNION SELECT object FROM journal WHERE NOT set_aside) AS known
             LEFT JOIN objects ON objects.object = known.object
+            LEFT JOIN trails ON trails.object = known.object
+                AND watch_from IS NOT NULL AND verified_through IS NOT NULL
             LEFT JOIN journal ON journal.object = known.object AND NOT set_aside
             GROUP BY known.object ORDER BY 2"
         );
@@ -68,6 +75,7 @@ impl Home {
                 stalled_since: row.get(4)?,
                 statements: row.get(5)?,
                 statement_epochs: epoch_at(row, 6)?.zip(epoch_at(row, 7)?),
+                trail: trail_at(row, 8)?,
             })
         };
         self.read(move |db| rows(db, &sql, [], read)).await
@@ -78,15 +86,23 @@ impl Home {
     }
 
     pub async fn settle(&self, settlement: Settlement) -> Result<()> {
-        let Settlement { object, through, rows: checked, learned } = settlement;
+        let Settlement { object, through, rows: checked, learned, trail } = settlement;
         self.write(move |db| {
             let prune = |id| run(db, "DELETE FROM journal WHERE id = ?", [id]).map(drop);
             checked.iter().try_for_each(prune)?;
             learned.iter().try_for_each(|receipt| remember_if_latest(db, receipt))?;
-            let sql = "UPDATE objects SET stalled_since = NULL, watch_from = max(watch_from, ?2),
-                verified_through = max(coalesce(verified_through, 0), ?1) WHERE object = ?3";
-            run(db, sql, params![int(through.0), int(through.next().0), object.as_bytes()])
-                .map(drop)
+            trail.map(|(trail, head)| trails::keep(db, object, trail, head)).transpose()?;
+            note_verified(db, object, through)
+        })
+        .await
+    }
+
+    /// For objects that no change list has had from the end of their trails up to `through`.
+    pub async fn settle_unchanged(&self, objects: Vec<ObjectId>, through: Epoch) -> Result<()> {
+        self.write(move |db| {
+            objects.into_iter().try_for_each(|object| {
+                trails::extend(db, object, through).and(note_verified(db, object, through))
+            })
         })
         .await
     }
@@ -118,6 +134,12 @@ impl Home {
     }
 }
 
+fn note_verified(db: &Connection, object: ObjectId, through: Epoch) -> rusqlite::Result<()> {
+    let sql = "UPDATE objects SET stalled_since = NULL, watch_from = max(watch_from, ?2),
+        verified_through = max(coalesce(verified_through, 0), ?1) WHERE object = ?3";
+    run(db, sql, params![int(through.0), int(through.next().0), object.as_bytes()]).map(drop)
+}
+
 pub(super) fn last_receipt(db: &Connection, object: ObjectId) -> rusqlite::Result<Option<Receipt>> {
     let sql = "SELECT last_receipt FROM objects WHERE object = ?";
     Ok(match rows(db, sql, [object.as_bytes()], |row| decoded_at(row, 0))?.pop() {
@@ -139,7 +161,7 @@ pub(super) fn end_unless_named(db: &Connection, object: &[u8; 32]) -> rusqlite::
     let sql = "UPDATE objects SET watch_from = NULL
         WHERE object = ?1 AND NOT EXISTS (SELECT 1 FROM catalog WHERE object = ?1)
             AND NOT EXISTS (SELECT 1 FROM folders WHERE object = ?1)";
-    run(db, sql, [object]).map(drop)
+    if run(db, sql, [object])? > 0 { trails::forget(db, object) } else { Ok(()) }
 }
 
 pub(super) fn remember_if_latest(db: &Connection, receipt: &Receipt) -> rusqlite::Result<()> {

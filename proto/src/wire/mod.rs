@@ -16,6 +16,7 @@ pub use segments::{
     SegmentsRead,
 };
 
+use crate::changes::Page;
 use crate::content::ContentId;
 use crate::crypto::Signed;
 use crate::map::MapProof;
@@ -24,8 +25,8 @@ use crate::segment::{SegmentList, SegmentTerms, Usage};
 use crate::token::{Number, Token};
 use crate::work::{Challenge, Work};
 use crate::{
-    Checkpoint, Descriptor, Extensible, FolderMark, Format, Header, Installed, Manifest, ObjectId,
-    Opened, Receipt, Refusal, Request, Seq, ServerId, Ticket, Version, Window,
+    Checkpoint, Descriptor, Epoch, Extensible, FolderMark, Format, Header, Installed, Manifest,
+    ObjectId, Opened, Receipt, Refusal, Request, Seq, ServerId, Ticket, Version, Window,
 };
 
 /// The largest header, and a full page of history, fit with room to spare.
@@ -64,6 +65,8 @@ calls! {
     IssueTokens => IssuedTokens, "tokens";
     ListHeads => Heads, "heads";
     ListEntries => Entries, "entries";
+    ProveHead => OneHead, "head";
+    ListChanges => Changes, "changes";
     PutSegment => SegmentStored, "put-segment";
     ReadSegments => SegmentsRead, "read-segments";
     AwaitVersion => VersionHint, "await";
@@ -300,6 +303,26 @@ pub struct ProvenHead {
     pub checkpoint: Signed<Checkpoint>,
     pub proof: MapProof,
 }
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct ProveHead {
+    pub object: ObjectId,
+    pub epoch: Epoch,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct OneHead(pub ProvenHead);
+
+/// Asks for change lists, from this page of this epoch's to the end of its window.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct ListChanges {
+    pub epoch: Epoch,
+    pub page: u32,
+}
+
+/// In order. With fewer than [`PAGES_PER_REPLY`](crate::changes::PAGES_PER_REPLY), there are no more.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Changes(pub Vec<Page>);
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct ListEntries {

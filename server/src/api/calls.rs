@@ -10,8 +10,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use ghostor_io::serve::decode;
 use ghostor_proto::payment::{Payment, PaymentProblem};
 use ghostor_proto::wire::{
-    AwaitVersion, Call, Describe, DescribeSegments, IssueTokens, ListEntries, ListHeads, Open,
-    PutSegment, ReadSegments, Reserve, Stage, StagingAction, Submit, Transfer, frame,
+    AwaitVersion, Call, Describe, DescribeSegments, IssueTokens, ListChanges, ListEntries,
+    ListHeads, Open, ProveHead, PutSegment, ReadSegments, Reserve, Stage, StagingAction, Submit,
+    Transfer, frame,
 };
 use ghostor_proto::{DecodeError, Format, Operation, Rejection};
 
@@ -114,6 +115,10 @@ impl Handle for AwaitVersion {
 impl Handle for Submit {
     const USES_UP_ITS_WORK: bool = true;
 
+    fn toll(api: &Api, _: &[u8]) -> Result<Toll, Rejection> {
+        Ok(Toll::Entry { pressure: api.disk.room().pressure() })
+    }
+
     fn changes_anything(&self) -> bool {
         self.request.claim().operation != Operation::Get
     }
@@ -209,6 +214,22 @@ impl Handle for ListHeads {
 
     async fn handle(self, api: &Api, _: Enclosed) -> Handled {
         answer(api, &api.history.heads(self).await?)
+    }
+}
+
+impl Handle for ProveHead {
+    const SERVED_WHEN_DIVERGED: bool = true;
+
+    async fn handle(self, api: &Api, _: Enclosed) -> Handled {
+        answer(api, &api.history.head(self).await?)
+    }
+}
+
+impl Handle for ListChanges {
+    const SERVED_WHEN_DIVERGED: bool = true;
+
+    async fn handle(self, api: &Api, _: Enclosed) -> Handled {
+        answer(api, &api.history.changes(self).await?)
     }
 }
 

@@ -15,8 +15,8 @@ use ghostor_io::serve::{decode, reject};
 use ghostor_proto::Rejection;
 use ghostor_proto::content::SEALED_PART_BYTES;
 use ghostor_proto::wire::{
-    AwaitVersion, Description, Envelope, IssueTokens, ListEntries, ListHeads, Open, PutSegment,
-    ReadSegments, Reserve, Stage, Submit,
+    AwaitVersion, Description, Envelope, IssueTokens, ListChanges, ListEntries, ListHeads, Open,
+    ProveHead, PutSegment, ReadSegments, Reserve, Stage, Submit,
 };
 
 pub use hosted_ledger::kept_current;
@@ -59,6 +59,8 @@ pub fn router(api: Arc<Api>) -> Router {
         .merge(route::<IssueTokens>(&api))
         .merge(route::<ListHeads>(&api))
         .merge(route::<ListEntries>(&api))
+        .merge(route::<ProveHead>(&api))
+        .merge(route::<ListChanges>(&api))
 }
 
 fn route<C: Handle>(api: &Arc<Api>) -> Router {

@@ -1,9 +1,13 @@
-//! What verifiers ask for: map proofs and entries of sealed epochs.
+//! What verifiers ask for: map proofs, change lists and entries of sealed epochs.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use ghostor_proto::wire::{ENTRIES_PER_PAGE, Entries, Heads, ListEntries, ListHeads, ProvenHead};
+use ghostor_proto::changes::PAGES_PER_REPLY;
+use ghostor_proto::wire::{
+    Changes, ENTRIES_PER_PAGE, Entries, Heads, ListChanges, ListEntries, ListHeads, OneHead,
+    ProveHead, ProvenHead,
+};
 use ghostor_proto::{Epoch, Head, ObjectId, Rejection, ServerId, Window};
 
 use super::Timeline;
@@ -28,7 +32,24 @@ impl History {
                 (epochs.start().0..=epochs.end().0).map(|at| history.prove(call.object, Epoch(at)));
             Ok(Heads(heads.collect::<Result<_, _>>()?))
         };
-        self.read_history(call.window, prove_all).await
+        self.read_history(call.window.anchor()..=call.window.last(), prove_all).await
+    }
+
+    pub async fn head(&self, ProveHead { object, epoch }: ProveHead) -> Result<OneHead, Rejection> {
+        self.read_history(epoch..=epoch, move |history, _| {
+            history.prove(object, epoch).map(OneHead)
+        })
+        .await
+    }
+
+    pub async fn changes(&self, call: ListChanges) -> Result<Changes, Rejection> {
+        let list = move |history: &Self, epochs: RangeInclusive<Epoch>| {
+            let range =
+                keys::change_page(call.epoch, call.page)..keys::change_page(epochs.end().next(), 0);
+            let rows = history.store.scan_settled(range, PAGES_PER_REPLY)?;
+            Ok(Changes(rows.into_iter().map(|(_, page)| page).collect()))
+        };
+        self.read_history(call.epoch..=Window::containing(call.epoch).last(), list).await
     }
 
     pub async fn entries(&self, call: ListEntries) -> Result<Entries, Rejection> {
@@ -41,17 +62,17 @@ impl History {
             let rows = history.store.scan_settled(range, ENTRIES_PER_PAGE)?;
             Ok(Entries(rows.into_iter().map(|(_, entry)| entry.0).collect()))
         };
-        self.read_history(window, list).await
+        self.read_history(window.anchor()..=window.last(), list).await
     }
 
-    /// `read` gets the epochs of `window`, with its anchor, whose maps are there.
+    /// `read` gets those of the `wanted` epochs whose maps are there.
     async fn read_history<T: Send + 'static>(
         &self,
-        window: Window,
+        wanted: RangeInclusive<Epoch>,
         read: impl FnOnce(&Self, RangeInclusive<Epoch>) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, Rejection> {
         let kept = self.timeline.kept_epochs().await?;
-        let (first, last) = (window.anchor().max(*kept.start()), window.last().min(*kept.end()));
+        let (first, last) = (*wanted.start().max(kept.start()), *wanted.end().min(kept.end()));
         if first > last {
             return Err(Rejection::NoHistory);
         }
@@ -71,7 +92,7 @@ impl History {
         let Sealed { checkpoint, map } =
             self.store.settled(&keys::sealed(epoch))?.ok_or_else(missing)?;
         let head = self.head_at(object, epoch)?;
-        let proof = map.prove(&StoredNodes(&self.store), self.server, object, head);
+        let proof = map.prove(&StoredNodes::new(&self.store, None), self.server, object, head);
         let failure = |error: anyhow::Error| error.downcast().unwrap_or_else(StoreError::new);
         Ok(ProvenHead { checkpoint, proof: proof.map_err(failure)? })
     }

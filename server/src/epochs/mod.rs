@@ -2,6 +2,7 @@
 //! checkpoint's publication. A crash between any two is made good at the next start.
 
 mod history;
+mod lists;
 mod map_nodes;
 mod publish;
 mod seal;

@@ -73,6 +73,7 @@ impl Publisher {
             let published = async { self.note_final(self.publish_sealed().await?).await }.await;
             let trouble = published.as_ref().err().map(|error| format!("cannot publish: {error}"));
             self.trouble.send_replace(trouble);
+            self.election.note_ledger(!published.as_ref().is_err_and(Error::is_ledger_unreachable));
             match published {
                 Ok(()) if self.published() < Some(self.timeline.sealed()) => {
                     let (sealed, term) = (pin!(sealed.changed()), pin!(terms.changed()));

@@ -1,16 +1,17 @@
 //! Builds an ended epoch's map and checkpoint. Nothing writes to that epoch's rows any more, so
 //! this runs beside the requests of the next one.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use ghostor_io::blocking;
-use ghostor_proto::map::{Map, Nodes};
+use ghostor_proto::changes::Page;
+use ghostor_proto::map::{Map, NodeChanges};
 use ghostor_proto::{Checkpoint, Epoch, Format, Hash, Head, ObjectId, Policy, ServerId};
 use tokio::sync::Mutex;
 
 use super::Timeline;
-use super::map_nodes::StoredNodes;
+use super::lists::Lister;
+use super::map_nodes::{NodesByKey, StoredNodes};
 use crate::clock::now;
 use crate::config::Identity;
 use crate::error::StoreError;
@@ -20,24 +21,38 @@ use crate::records::{Key, Shredder, Store, Transaction, keys};
 
 /// Objects mapped in one step, which bounds memory and each step's turn at the store.
 const SLICE: usize = 2000;
+const PAGES_AT_ONCE: usize = 64;
+/// The objects' slices count from 1.
+const LISTS_SLICE: u64 = 0;
 
 /// What mapping some of an epoch's objects has changed.
 struct Slice {
     heads: Vec<(ObjectId, Head)>,
-    nodes: HashMap<Vec<u8>, Vec<u8>>,
+    nodes: NodesByKey,
     stale: StaleNodes,
 }
 
-/// The stored nodes, and those of a slice that is on its way to them.
-struct WithSlice<'a>(StoredNodes<'a>, Option<&'a Slice>);
+impl Slice {
+    fn new(heads: Vec<(ObjectId, Head)>, changes: NodeChanges) -> Self {
+        Self { heads, nodes: changes.new.into_iter().collect(), stale: StaleNodes(changes.stale) }
+    }
 
-impl Nodes for WithSlice<'_> {
-    fn node(&self, key: &[u8]) -> anyhow::Result<Option<Vec<u8>>> {
-        match self.1.and_then(|slice| slice.nodes.get(key)) {
-            Some(node) => Ok(Some(node.clone())),
-            None => self.0.node(key),
+    fn write(&self, txn: &mut Transaction, epoch: Epoch, number: u64) {
+        txn.put(keys::stale_nodes(epoch, number), &self.stale);
+        for (key, node) in &self.nodes {
+            txn.put(keys::map_node(key), &MapNode(node.clone()));
+        }
+        for (object, head) in &self.heads {
+            txn.put(keys::mapped(*object, epoch), head);
         }
     }
+}
+
+/// What the checkpoint's own transaction writes of a change list. A release without lists may take
+/// over before that, and must not find the nodes that it needs marked as stale.
+struct ListEnd {
+    slice: Slice,
+    pages: Vec<Page>,
 }
 
 pub struct Sealer {
@@ -103,6 +118,7 @@ impl Sealer {
         let (mut map, mut slices) = (previous.map, 0);
         let mut touched = self.store.pages(keys::touched_in(epoch..epoch.next()), SLICE);
         let mut unstored: Option<Arc<Slice>> = None;
+        let mut lister = Lister::new(self.identity.public.id(), epoch, &self.policy);
         loop {
             // One slice is stored while the next is worked out.
             let next = async {
@@ -115,14 +131,20 @@ impl Sealer {
             let (next, stored) =
                 tokio::join!(next, self.store_slice(epoch, term, slices, unstored.clone()));
             let Some((updated, slice)) = stored.and(next)? else { break };
+            lister.add(&slice.heads);
             (map, unstored, slices) = (updated, Some(Arc::new(slice)), slices + 1);
         }
+        let (map, list) = self.store_list(lister, map, term).await?;
         let sealed = self.checkpoint(epoch, previous.checkpoint.claim().digest(), map);
         let record = move |txn: &mut Transaction| {
             term.require(txn)?;
             let calendar = txn.require(&keys::calendar())?;
             // An earlier try, whose caller gave up, may have got there first.
             if calendar.sealed.next() == epoch {
+                if let Some(ListEnd { slice, pages }) = &list {
+                    slice.write(txn, epoch, LISTS_SLICE);
+                    write_pages(txn, pages);
+                }
                 txn.put(keys::sealed(epoch), &sealed);
                 txn.put(keys::calendar(), &Calendar { sealed: epoch, ..calendar });
             }
@@ -142,18 +164,39 @@ impl Sealer {
     ) -> Result<(), StoreError> {
         let Some(slice) = slice else { return Ok(()) };
         let record = move |txn: &mut Transaction| {
-            term.require(txn)?;
-            txn.put(keys::stale_nodes(epoch, number), &slice.stale);
-            for (key, node) in &slice.nodes {
-                txn.put(keys::map_node(key), &MapNode(node.clone()));
-            }
-            for (object, head) in &slice.heads {
-                txn.put(keys::mapped(*object, epoch), head);
-            }
-            Ok(())
+            term.require(txn).map(|()| slice.write(txn, epoch, number))
         };
         self.store.transact(record).await
     }
+
+    /// Stores all but the end of the list, and returns the map with its seal.
+    async fn store_list(
+        &self,
+        lister: Lister,
+        map: Map,
+        term: Term,
+    ) -> Result<(Map, Option<ListEnd>), StoreError> {
+        let (store, server) = (self.store.clone(), self.identity.public.id());
+        let seal = move || {
+            let Some(list) = lister.finish() else { return Ok((map, None)) };
+            let sealed = map.seal_list(&StoredNodes::new(&store, None), server, list.seal());
+            let (map, changes) = sealed.map_err(StoreError::new)?;
+            let (slice, pages) = (Slice::new(Vec::new(), changes), list.pages().collect());
+            Ok::<_, StoreError>((map, Some(ListEnd { slice, pages })))
+        };
+        let (map, mut end) = blocking(seal).await?;
+        while let Some(end) = end.as_mut().filter(|end| end.pages.len() > PAGES_AT_ONCE) {
+            let pages = end.pages.split_off(end.pages.len() - PAGES_AT_ONCE);
+            let record =
+                move |txn: &mut Transaction| term.require(txn).map(|()| write_pages(txn, &pages));
+            self.store.transact(record).await?;
+        }
+        Ok((map, end))
+    }
+}
+
+fn write_pages(txn: &mut Transaction, pages: &[Page]) {
+    pages.iter().for_each(|page| txn.put(keys::change_page(page.epoch, page.number), page));
 }
 
 fn map_slice(
@@ -165,10 +208,12 @@ fn map_slice(
 ) -> Result<(Map, Slice), StoreError> {
     let heads = touched.iter().map(|(key, head)| Ok((keys::object_at_end(key)?, *head)));
     let heads = heads.collect::<Result<Vec<_>, StoreError>>()?;
-    let nodes = WithSlice(StoredNodes(store), before);
+    let mut nodes = StoredNodes::new(store, before.map(|slice| &slice.nodes));
+    nodes
+        .read_ahead(map, server, heads.iter().map(|(object, _)| *object))
+        .map_err(StoreError::new)?;
     let (map, changes) = map.update(&nodes, server, &heads).map_err(StoreError::new)?;
-    let (nodes, stale) = (changes.new.into_iter().collect(), StaleNodes(changes.stale));
-    Ok((map, Slice { heads, nodes, stale }))
+    Ok((map, Slice::new(heads, changes)))
 }
 
 #[cfg(test)]

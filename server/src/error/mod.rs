@@ -50,6 +50,10 @@ impl Error {
     }
 
     /// Whether the ledger has a trouble that is no reason not to serve.
+    pub(crate) fn is_ledger_unreachable(&self) -> bool {
+        matches!(self.0, Problem::Ledger(LedgerError::Unreachable(_)))
+    }
+
     pub(crate) fn is_ledger_away(&self) -> bool {
         use LedgerError::{Disagreement, NoCheckpoint, NotMined, OverLimit, Unfunded, Unreachable};
         matches!(

@@ -19,6 +19,7 @@ enum Kind {
     Away,
     Unconfirmed,
     Damaged,
+    Undecodable,
 }
 
 impl Display for StoreError {
@@ -60,6 +61,15 @@ impl StoreError {
         Self { cause: cause.to_string(), kind: Kind::Damaged }
     }
 
+    /// One row is not what its key implies, or is of a newer release.
+    pub(crate) fn undecodable(cause: impl Display) -> Self {
+        Self { cause: cause.to_string(), kind: Kind::Undecodable }
+    }
+
+    pub(crate) fn is_undecodable(&self) -> bool {
+        matches!(self.kind, Kind::Undecodable)
+    }
+
     /// What is damaged, if that is the trouble.
     pub fn damage(&self) -> Option<&str> {
         matches!(self.kind, Kind::Damaged).then_some(&self.cause)
@@ -87,7 +97,7 @@ impl From<StoreError> for Rejection {
                 log_seldom(&error);
                 return Self::StorageAway;
             }
-            Kind::Failed | Kind::Damaged => log_seldom(&error),
+            Kind::Failed | Kind::Damaged | Kind::Undecodable => log_seldom(&error),
             Kind::Unconfirmed => {}
         }
         Self::Unavailable("its storage failed".into())

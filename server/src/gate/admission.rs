@@ -32,6 +32,10 @@ pub enum Toll {
     /// Nothing, unless the server is under load.
     Lookup,
     Request,
+    /// A request that takes room in history. It is dearer by a bit for each step of the disk's pressure.
+    Entry {
+        pressure: u8,
+    },
     TokenBatch,
     /// A batch that is paid for otherwise, and can be asked for again and again.
     PaidBatch,
@@ -128,7 +132,7 @@ impl Admission {
         let solution =
             solution.map(|(challenge, hash)| (self.period_of(&challenge, toll, &recent), hash));
         let checked = match solution {
-            None if toll == Toll::Lookup && self.extra_bits(&recent) == 0 => Ok(None),
+            None if toll == Toll::Lookup && self.extra_bits(toll, &recent) == 0 => Ok(None),
             None => Err(WorkProblem::Missing),
             Some((None, _)) => Err(WorkProblem::Stale),
             Some((_, None)) => Err(WorkProblem::Wrong),
@@ -160,21 +164,23 @@ impl Admission {
     }
 
     /// Two more bits, so four times the work, each time the rate doubles.
-    fn extra_bits(&self, recent: &Recent) -> u8 {
+    fn extra_bits(&self, toll: Toll, recent: &Recent) -> u8 {
         let overload = recent.calls[0].max(recent.calls[1]) / self.calm_rate;
-        overload.checked_ilog2().map_or(0, |doublings| 2 * doublings as u8 + 2).min(MAX_EXTRA_BITS)
+        let for_load = overload.checked_ilog2().map_or(0, |doublings| 2 * doublings as u8 + 2);
+        let for_room = if let Toll::Entry { pressure } = toll { pressure } else { 0 };
+        for_load.max(for_room).min(MAX_EXTRA_BITS)
     }
 
     fn calm_bits(&self, toll: Toll) -> u8 {
         match toll {
-            Toll::Lookup | Toll::Request => self.request_bits,
+            Toll::Lookup | Toll::Request | Toll::Entry { .. } => self.request_bits,
             Toll::TokenBatch => self.token_bits,
             Toll::PaidBatch => self.token_bits.min(self.request_bits + PAID_BATCH_EXTRA_BITS),
         }
     }
 
     fn challenge_for(&self, toll: Toll, recent: &Recent) -> Challenge {
-        let bits = self.calm_bits(toll) + self.extra_bits(recent);
+        let bits = self.calm_bits(toll) + self.extra_bits(toll, recent);
         Challenge { bits, seal: self.seal(bits, self.period(recent)) }
     }
 
@@ -184,7 +190,8 @@ impl Admission {
 
     /// When a challenge was made, if it is still good.
     fn period_of(&self, challenge: &Challenge, toll: Toll, recent: &Recent) -> Option<u64> {
-        let least = self.calm_bits(toll) + self.extra_bits(recent).saturating_sub(TOLERATED_BITS);
+        let least =
+            self.calm_bits(toll) + self.extra_bits(toll, recent).saturating_sub(TOLERATED_BITS);
         let period = self.period(recent);
         // The seal is no secret, since anyone who asks gets the same one.
         let made_in = |period: &u64| challenge.seal == self.seal(challenge.bits, *period);
@@ -246,6 +253,14 @@ mod tests {
         assert_eq!(attempt(&admission, 0, Toll::TokenBatch, &cheap), "Stale");
         assert_eq!(attempt(&admission, 0, Toll::Request, &eased), "Stale");
         assert_eq!(attempt(&other, 0, Toll::Request, &cheap), "Stale");
+    }
+
+    #[test]
+    fn a_filling_disk_makes_entries_dearer_and_nothing_else() {
+        let (admission, pressed) = (admission(), Toll::Entry { pressure: 5 });
+        let cheap = demand(&admission, 0, Toll::Request);
+        assert_eq!((cheap.bits, demand(&admission, 0, pressed).bits), (2, 7));
+        assert_eq!(attempt(&admission, 0, pressed, &cheap), "Stale");
     }
 
     #[test]

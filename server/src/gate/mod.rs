@@ -6,6 +6,6 @@ mod memory;
 mod workers;
 
 pub use admission::{Admission, Solution, Toll};
-pub use disk::Disk;
+pub use disk::{Disk, Room};
 pub use memory::{Budget, Budgets, FREE_BYTES, Held, Intake};
 pub use workers::Workers;

@@ -71,6 +71,14 @@ impl Health {
         self.status_within(WRITES_TRUSTED_FOR).await
     }
 
+    fn disk_trouble(&self) -> Option<String> {
+        let filling = "the disk is nearly full, so reads and writes cost more work";
+        match self.disk.require_room(0) {
+            Err(_) => Some("the disk is full".into()),
+            Ok(()) => (self.disk.room().pressure() > 0).then(|| filling.into()),
+        }
+    }
+
     /// Tries a write to the content store, unless one has succeeded within `age`.
     pub async fn status_within(&self, age: Duration) -> Status {
         let (stored, content) = tokio::join!(self.timeline.kept_epochs(), self.blobs.probe());
@@ -85,7 +93,7 @@ impl Health {
             written.err().map(|error| error.to_string()),
             in_step.as_ref().err().map(|_| "this folder differs from the ledger".into()),
             self.is_salvaging.then(|| "serving reads only, for --salvage".into()),
-            self.disk.require_room(0).err().map(|_| "the disk is full".into()),
+            self.disk_trouble(),
             self.publisher.trouble(),
         ];
         Status {

@@ -5,6 +5,7 @@ mod ciphertext;
 mod download;
 mod install;
 mod lease;
+mod quota;
 mod segments;
 mod staging;
 mod statements;

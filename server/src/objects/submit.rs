@@ -4,22 +4,17 @@ use std::sync::Arc;
 
 use ghostor_proto::wire::{Submit, SubmitReply, Transfer};
 use ghostor_proto::{
-    Chain, Entry, Epoch, Format, HeaderId, MAX_ENTRIES_PER_EPOCH, Outcome, Receipt, Refusal,
-    Rejection, Request, Violation,
+    Chain, Entry, Epoch, Format, HeaderId, Outcome, Receipt, Refusal, Rejection, Request, Violation,
 };
 
 use super::attachment::{Attachment, Claim, Interruption};
 use super::download::Download;
 use super::submission::Submission;
-use super::{Ciphertext, Objects, install, last_entry, lease};
+use super::{Ciphertext, Objects, install, last_entry, lease, quota};
 use crate::error::StoreError;
-use crate::gate::Solution;
+use crate::gate::{Room, Solution};
 use crate::records::rows::{OpenPrepare, Position, StoredEntry, Tip};
 use crate::records::{Transaction, keys};
-
-/// The end of an epoch's quota is the owner's, so that a member cannot use it up to block a
-/// revocation.
-const OWNERS_RESERVE: u64 = 4096;
 
 enum Answer {
     Entered(SubmitReply, Option<Download>),
@@ -34,9 +29,7 @@ impl Objects {
         solution: Option<Solution>,
     ) -> Result<(SubmitReply, Option<Download>), Rejection> {
         let submission = Submission::check(&self, call)?;
-        if !submission.request.claim().operation.is_owners() {
-            self.disk.require_room_for_history()?;
-        }
+        let room = self.disk.room();
         let attachment = match (&submission.content, &submission.manifest) {
             (Transfer::Attached, Some(manifest)) => {
                 Some(Attachment::check(ciphertext, manifest.content)?)
@@ -45,7 +38,7 @@ impl Objects {
         };
         let object = submission.request.claim().object;
         let job = move |objects: &Objects, txn: &mut Transaction, claim: &Claim| {
-            Ok(match objects.enter(txn, &submission, claim)? {
+            Ok(match objects.enter(txn, &submission, claim, room)? {
                 // No receipt for content that cannot follow it.
                 Ok(Answer::Entered(_, Some(download)))
                     if download.needs_blobs() && !claim.trusts_blobs =>
@@ -76,6 +69,7 @@ impl Objects {
         txn: &mut Transaction,
         submission: &Submission,
         claim: &Claim,
+        room: Room,
     ) -> Result<Result<Answer, Interruption>, Rejection> {
         let request = submission.request.claim();
         let (server, object, digest) = (self.id(), request.object, request.digest());
@@ -107,7 +101,7 @@ impl Objects {
         if is_leased {
             return Ok(Err(Interruption::Leased));
         }
-        let in_epoch = count_in_epoch(txn, last.as_ref(), &entry)?;
+        let in_epoch = quota::admit(txn, room, last.as_ref(), &entry)?;
         let account = submission.tokens.spend(txn, object)?;
         if !install::apply(self, txn, submission, claim, account, last.as_ref(), &entry)? {
             return Ok(Err(Interruption::BlobNeeded));
@@ -132,21 +126,6 @@ fn reject(violation: Violation) -> Rejection {
         Violation::WrongKey => Rejection::WrongKey,
         other => Rejection::Invalid(other.to_string()),
     }
-}
-
-fn count_in_epoch(
-    txn: &Transaction,
-    last: Option<&Entry>,
-    entry: &Entry,
-) -> Result<u64, Rejection> {
-    let count = match last {
-        Some(last) if last.epoch == entry.epoch => {
-            txn.require(&keys::tip(entry.object()))?.in_epoch + 1
-        }
-        _ => 1,
-    };
-    let reserved = if entry.operation().is_owners() { 0 } else { OWNERS_RESERVE };
-    if count + reserved > MAX_ENTRIES_PER_EPOCH { Err(Rejection::Busy) } else { Ok(count) }
 }
 
 fn append(txn: &mut Transaction, receipt: &Receipt, in_epoch: u64) {

@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
+use ghostor_proto::changes::Page;
 use ghostor_proto::crypto::{VerifyingKey, random};
 use ghostor_proto::segment::SegmentName;
 use ghostor_proto::wire::UploadId;
@@ -149,6 +150,18 @@ pub fn retained() -> Key<Retained> {
 
 pub fn sealed(epoch: Epoch) -> Key<Sealed> {
     key(b'k', &[&be(epoch.0)])
+}
+
+pub fn sealed_in(epochs: Range<Epoch>) -> Range<Key<Sealed>> {
+    sealed(epochs.start)..sealed(epochs.end)
+}
+
+pub fn change_page(epoch: Epoch, number: u32) -> Key<Page> {
+    key(b'L', &[&be(epoch.0), &number.to_be_bytes()])
+}
+
+pub fn change_pages_in(epoch: Epoch) -> Range<Key<Page>> {
+    change_page(epoch, 0)..change_page(epoch.next(), 0)
 }
 
 pub fn map_node(node: &[u8]) -> Key<MapNode> {

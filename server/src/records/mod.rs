@@ -23,6 +23,7 @@ use std::sync::Arc;
 pub use changes::Changes;
 pub use embedded::forget_removed;
 pub use keys::Key;
+pub use pages::Pages;
 pub use sequencer::Store;
 pub use shredder::Shredder;
 pub use transaction::Transaction;
@@ -51,6 +52,11 @@ pub trait Records: Send + Sync {
 
     /// The first `limit` rows in `range`, in byte order.
     fn scan(&self, range: Range<Vec<u8>>, limit: usize) -> Result<Vec<Row>, StoreError>;
+
+    /// The first row in each range. A store that is far away answers in one round trip.
+    fn first_in_each(&self, ranges: &[Range<Vec<u8>>]) -> Result<Vec<Option<Row>>, StoreError> {
+        ranges.iter().map(|range| Ok(self.scan(range.clone(), 1)?.pop())).collect()
+    }
 
     /// Applies all of `batch` or none, and returns only once it would survive a power cut.
     fn commit(&self, batch: Batch) -> Result<(), StoreError>;

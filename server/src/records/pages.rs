@@ -5,6 +5,7 @@ use std::ops::Range;
 use ghostor_io::blocking;
 use ghostor_proto::Format;
 
+use super::transaction::Tried;
 use super::{Key, Store};
 use crate::error::StoreError;
 
@@ -23,8 +24,14 @@ impl Store {
 
 impl<T: Format + Send + 'static> Pages<'_, T> {
     pub async fn next(&mut self) -> Result<Option<Vec<(Key<T>, T)>>, StoreError> {
+        let all =
+            |rows: Vec<Tried<T>>| rows.into_iter().map(|(key, row)| Ok((key, row?))).collect();
+        self.next_each().await?.map(all).transpose()
+    }
+
+    pub async fn next_each(&mut self) -> Result<Option<Vec<Tried<T>>>, StoreError> {
         let (store, rest, size) = (self.store.clone(), self.rest.clone(), self.size);
-        let rows = blocking(move || store.scan_settled(rest, size)).await?;
+        let rows = blocking(move || store.scan_each(rest, size)).await?;
         let Some((last, _)) = rows.last() else { return Ok(None) };
         self.rest.start = last.successor();
         Ok(Some(rows))

@@ -16,7 +16,7 @@ use super::changes::Watchers;
 use super::exclusive::Common;
 use super::jobs::{Call, Job, Queue};
 use super::rows::Calendar;
-use super::transaction::decode;
+use super::transaction::{Tried, decode, tried};
 use super::{Changes, Key, Records, Transaction, exclusive, keys, require_no_rollback, shared};
 use crate::error::StoreError;
 
@@ -124,11 +124,29 @@ impl Store {
         range: Range<Key<T>>,
         limit: usize,
     ) -> Result<Vec<(Key<T>, T)>, StoreError> {
+        self.scan_each(range, limit)?.into_iter().map(|(key, row)| Ok((key, row?))).collect()
+    }
+
+    /// Like [`Self::scan_settled`], for the first row of each range.
+    pub fn first_settled<T: Format>(
+        &self,
+        ranges: impl Iterator<Item = Range<Key<T>>>,
+    ) -> Result<Vec<Option<Tried<T>>>, StoreError> {
+        let ranges = Vec::from_iter(ranges.map(|range| range.start.bytes..range.end.bytes));
+        let rows = self.common.records.first_in_each(&ranges)?;
+        Ok(rows.into_iter().map(|row| row.map(tried)).collect())
+    }
+
+    pub(super) fn scan_each<T: Format>(
+        &self,
+        range: Range<Key<T>>,
+        limit: usize,
+    ) -> Result<Vec<Tried<T>>, StoreError> {
         if range.start.bytes >= range.end.bytes {
             return Ok(Vec::new());
         }
         let rows = self.common.records.scan(range.start.bytes..range.end.bytes, limit)?;
-        rows.into_iter().map(|(key, value)| Ok((Key::new(key), decode(&value)?))).collect()
+        Ok(rows.into_iter().map(tried).collect())
     }
 
     /// For going through rows of every kind. Like [`Self::settled`], it shows rows early.

@@ -43,14 +43,27 @@ impl<'a> Shredder<'a> {
         mut self,
         range: Range<Key<T>>,
     ) -> Result<(), StoreError> {
-        let mut pages = self.store.pages(range, BATCH);
-        while let Some(rows) = pages.next().await? {
-            self.delete(rows.into_iter().map(|(key, _)| key.bytes).collect()).await?;
-        }
+        self.delete_range(range, BATCH).await?;
         self.flush().await
     }
 
+    /// Whether they decode or not. It reads `at_once` rows at a time.
+    pub async fn delete_range<T: Format + Send + 'static>(
+        &mut self,
+        range: Range<Key<T>>,
+        at_once: usize,
+    ) -> Result<(), StoreError> {
+        let mut pages = self.store.pages(range, at_once);
+        while let Some(rows) = pages.next_each().await? {
+            self.delete(rows.into_iter().map(|(key, _)| key.bytes).collect()).await?;
+        }
+        Ok(())
+    }
+
     async fn flush(&mut self) -> Result<(), StoreError> {
+        if self.doomed.is_empty() {
+            return Ok(());
+        }
         let (doomed, guard) = (std::mem::take(&mut self.doomed), self.guard.clone());
         let delete = move |txn: &mut Transaction| {
             guard(txn)?;

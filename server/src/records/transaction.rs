@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ghostor_proto::Format;
 
-use super::{Batch, Key};
+use super::{Batch, Key, Row};
 use crate::error::StoreError;
 
 /// `None` for a row that is known to be absent.
@@ -57,6 +57,13 @@ impl<'a> Transaction<'a> {
     }
 }
 
+/// A row, or why it does not decode.
+pub type Tried<T> = (Key<T>, Result<T, StoreError>);
+
+pub(super) fn tried<T: Format>((key, value): Row) -> Tried<T> {
+    (Key::new(key), decode(&value))
+}
+
 pub(super) fn decode<T: Format>(bytes: &[u8]) -> Result<T, StoreError> {
-    T::decode(bytes).map_err(StoreError::new)
+    T::decode(bytes).map_err(StoreError::undecodable)
 }

@@ -8,6 +8,7 @@ use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::deleter::Deleter;
 use super::pause::require_leave;
+use super::unreadable::Unreadable;
 use crate::blobs::BlobId;
 use crate::clock::now;
 use crate::error::StoreError;
@@ -30,6 +31,7 @@ pub struct Collector {
     pub staging_expiry: Duration,
     pub token_bytes: u64,
     pub deleter: Arc<Deleter>,
+    pub unreadable: Unreadable,
     pub store: Store,
 }
 
@@ -52,31 +54,44 @@ impl Collector {
     async fn collect_between(&self, from: u64, now: u64, term: Term) -> Result<bool, StoreError> {
         let mut pages = self.store.pages(keys::garbage_due(from, now), ROWS_PER_ROUND);
         let mut has_found_any = false;
-        while let Some(due) = pages.next().await? {
-            has_found_any = true;
-            self.clear_segments(&due, now, term).await?;
-            let staging_expiry = self.staging_expiry;
-            let retire_all = move |txn: &mut Transaction| {
-                require_leave(txn, term)?;
-                let retired =
-                    due.iter().map(|(key, _)| retire(txn, key.clone(), staging_expiry, now));
-                retired.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
-            };
-            // Files go only after the transaction, when the rows that free them are durable.
-            let doomed = self.store.transact(retire_all).await?;
-            if doomed.is_empty() {
-                continue;
+        while let Some(due) = self.unreadable.next(&mut pages).await? {
+            has_found_any |= !due.is_empty();
+            if self.unreadable.pass_over(self.collect(&due, now, term).await)?.is_none() {
+                // One of them leads to a row that does not decode.
+                for row in due.chunks(1) {
+                    self.unreadable.pass_over(self.collect(row, now, term).await)?;
+                }
             }
-            let blobs: Vec<_> = doomed.iter().flat_map(|(_, blobs)| blobs).copied().collect();
-            let delete = |blob| self.deleter.delete(blob).map_ok(drop);
-            stream::iter(blobs).map(Ok).try_for_each_concurrent(DELETIONS_AT_ONCE, delete).await?;
-            let forget = move |txn: &mut Transaction| {
-                doomed.iter().for_each(|(key, _)| txn.delete(key.clone()));
-                Ok::<_, StoreError>(())
-            };
-            self.store.transact(forget).await?;
         }
         Ok(has_found_any)
+    }
+
+    async fn collect(
+        &self,
+        due: &[(Key<Garbage>, Garbage)],
+        now: u64,
+        term: Term,
+    ) -> Result<(), StoreError> {
+        self.clear_segments(due, now, term).await?;
+        let (staging_expiry, due) = (self.staging_expiry, due.to_vec());
+        let retire_all = move |txn: &mut Transaction| {
+            require_leave(txn, term)?;
+            let retired = due.iter().map(|(key, _)| retire(txn, key.clone(), staging_expiry, now));
+            retired.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
+        };
+        // Files go only after the transaction, when the rows that free them are durable.
+        let doomed = self.store.transact(retire_all).await?;
+        if doomed.is_empty() {
+            return Ok(());
+        }
+        let blobs: Vec<_> = doomed.iter().flat_map(|(_, blobs)| blobs).copied().collect();
+        let delete = |blob| self.deleter.delete(blob).map_ok(drop);
+        stream::iter(blobs).map(Ok).try_for_each_concurrent(DELETIONS_AT_ONCE, delete).await?;
+        let forget = move |txn: &mut Transaction| {
+            doomed.iter().for_each(|(key, _)| txn.delete(key.clone()));
+            Ok::<_, StoreError>(())
+        };
+        self.store.transact(forget).await
     }
 
     /// Does what takes too long for one transaction. The rows of garbage stay until it is done.
@@ -121,7 +136,7 @@ impl Collector {
         };
         clear(Vec::new()).await?;
         let mut pages = self.store.pages(keys::segments_of(folder), SEGMENTS_PER_STEP);
-        while let Some(page) = pages.next().await? {
+        while let Some(page) = self.unreadable.next(&mut pages).await? {
             clear(page).await?;
         }
         Shredder::of_dead_rows(&self.store).delete_all(keys::dropped_of(folder)).await

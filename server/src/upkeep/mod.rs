@@ -6,6 +6,7 @@ mod garbage;
 mod orphans;
 mod pause;
 mod prune;
+mod unreadable;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,6 +27,7 @@ use deleter::Deleter;
 use garbage::Collector;
 use orphans::Sweeper;
 use prune::Pruner;
+use unreadable::Unreadable;
 
 const RESCAN_EVERY: Duration = Duration::from_secs(3600);
 
@@ -54,6 +56,7 @@ impl Upkeep {
     ) -> Self {
         let (deleter, staging_expiry) =
             (Arc::new(Deleter::new(blobs.clone())), settings.staging_expiry);
+        let unreadable = Unreadable::default();
         let shortest = settings.grace.min(staging_expiry);
         Self {
             between_rounds: shortest.clamp(Duration::from_millis(100), Duration::from_secs(30)),
@@ -62,9 +65,10 @@ impl Upkeep {
                 staging_expiry,
                 token_bytes: descriptor.token_bytes,
                 deleter: deleter.clone(),
+                unreadable: unreadable.clone(),
                 store: store.clone(),
             },
-            pruner: Pruner::new(descriptor.ledger, &settings.policy(), store.clone()),
+            pruner: Pruner::new(descriptor.ledger, &settings.policy(), unreadable, store.clone()),
             sweeper: Sweeper {
                 blobs,
                 deleter,
@@ -94,9 +98,13 @@ impl Upkeep {
     }
 
     /// What has failed lately, if this process is the keeper.
-    pub(crate) fn troubles(&self) -> [Option<String>; 2] {
-        [self.trouble.borrow().clone(), self.collector.deleter.trouble()]
-            .map(|trouble| trouble.filter(|_| self.election.term().is_some()))
+    pub fn troubles(&self) -> [Option<String>; 3] {
+        [
+            self.trouble.borrow().clone(),
+            self.collector.deleter.trouble(),
+            self.collector.unreadable.trouble(),
+        ]
+        .map(|trouble| trouble.filter(|_| self.election.term().is_some()))
     }
 
     async fn keep_collecting(&self, term: Term) {

@@ -67,4 +67,23 @@ lies! {
     HistoryCutShort, history_cut_short: BOB => Alarm("history");
     HistoryAltered, history_altered_and_not_signed: BOB => Alarm("history");
     HistoryPutOff, history_put_off_for_ever: BOB => Overdue;
+    UnlistedWrite, a_write_left_out_of_its_list: BOB => Proof("unlisted-entry");
+    UnlistedToAWatcher, anothers_write_left_out_of_its_list: CAROL => Proof("unlisted-move");
+    IdleRewound, an_idle_object_rewound_and_not_listed: CAROL => Proof("rewound");
+    DeniedAtAnAnchor, an_object_denied_only_at_an_anchor: CAROL => Proof("rewound");
+    DeniedToAStranger, an_object_denied_for_one_epoch_to_one_who_does_not_watch_it: CAROL => Proof("rewound");
+    NewcomerShownOldHead, a_newcomer_shown_an_old_head: CAROL => Proof("rewound");
+    ListWithheld, a_list_withheld: BOB => Alarm("history");
+    ListAltered, a_list_altered: BOB => Alarm("history");
+}
+
+impl Lie {
+    pub fn aims_at_lists(self) -> bool {
+        self >= Self::UnlistedWrite
+    }
+
+    /// Whether no answer to the victim rested on it.
+    pub fn waits_for_an_anchor(self) -> bool {
+        matches!(self, Self::UnlistedToAWatcher | Self::IdleRewound | Self::DeniedAtAnAnchor)
+    }
 }

@@ -30,6 +30,9 @@ struct Episode<'a> {
 }
 
 pub async fn tell(lie: Lie, world: &World) {
+    if lie.aims_at_lists() {
+        return Box::pin(super::lists::tell(lie, world)).await;
+    }
     let [alice, bob, carol] = [ALICE, BOB, CAROL].map(|client| &world.users[client]);
     alice.put(CHART, "old").await.unwrap();
     world.share().await;
@@ -67,9 +70,7 @@ pub async fn tell(lie: Lie, world: &World) {
         TwoCheckpoints | BrokenCheckpoints | NoCheckpoint | EndlessEpoch => {
             episode.in_checkpoints(lie).await
         }
-        HistoryWithheld | HistoryCutShort | HistoryAltered | HistoryPutOff => {
-            episode.in_history(lie).await
-        }
+        _ => episode.in_history(lie).await,
     }
 }
 
@@ -78,7 +79,8 @@ async fn assert_reads(user: &User, content: &str) {
 }
 
 fn is_history(exchange: &Exchange) -> bool {
-    [ListHeads::PATH, ListEntries::PATH].contains(&exchange.path.as_str())
+    [ListHeads::PATH, ListEntries::PATH, ProveHead::PATH, ListChanges::PATH]
+        .contains(&exchange.path.as_str())
 }
 
 impl Episode<'_> {

@@ -4,12 +4,13 @@ use std::task::Poll;
 
 use ghostor_proto::content::CHUNK_BYTES;
 use ghostor_sdk::{Access, Error, PutOptions, User};
-use ghostor_verifier::{Verdict, Verifier};
+use ghostor_verifier::Verdict;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::Weather;
 use super::mallory::MALLORYS;
+use crate::support::released;
 use crate::support::world::{ALICE, BOB, CAROL, CHART, World};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,8 +19,29 @@ pub enum Phase {
     AfterLie { closes_epochs: bool },
 }
 
-pub async fn verifier(world: &World, client: usize, random: &mut SmallRng) -> Verifier {
-    world.rig.verifier(client).await.clock_offset(random.random_range(-3600..=3600))
+/// One pass, by any verifier that a user may have, on a home that any other may have used.
+pub async fn verify(
+    world: &World,
+    weather: &Weather,
+    client: usize,
+    random: &mut SmallRng,
+) -> Result<Verdict, Error> {
+    let (kind, verifier) = match random.random_range(0..4) {
+        0 if released::binary().is_some() => {
+            weather.count("released passes");
+            return Ok(released::verify(&world.rig, client).await);
+        }
+        // It may rightly settle an epoch without a look at its list.
+        1 if !weather.needs_lists => ("full passes", world.rig.verifier(client).await),
+        _ => ("passes by the lists", world.following_lists(client).await),
+    };
+    weather.count(kind);
+    let report = verifier.clock_offset(random.random_range(-3600..=3600)).verify().await?;
+    report
+        .alarms
+        .iter()
+        .for_each(|alarm| weather.alarms.lock().unwrap().push(alarm.message.clone()));
+    Ok(report.verdict)
 }
 
 pub async fn act(
@@ -66,8 +88,8 @@ async fn step(
         }
         8 => user.put_with(name, content, PutOptions::default().if_absent()).await.map(drop),
         9..11 => {
-            let report = verifier(world, client, random).await.verify().await?;
-            assert!(phase != Phase::Honest || report.verdict <= Verdict::Pending, "{report:#?}");
+            let verdict = verify(world, weather, client, random).await?;
+            assert!(phase != Phase::Honest || verdict <= Verdict::Pending, "{:?}", weather.alarms);
             Ok(())
         }
         11..13 if phase == (Phase::AfterLie { closes_epochs: false }) => Ok(()),

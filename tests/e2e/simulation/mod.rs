@@ -82,18 +82,28 @@ async fn traffic(
     weather.calm(&world.rig).await;
 }
 
-/// An honest run, to its end. The weather has seen all that the server said.
-pub async fn honest_run(seed: u64) -> (World, Arc<Weather>) {
-    let (mut random, world, weather) =
-        (SmallRng::seed_from_u64(seed), World::new(false).await, Weather::new(seed));
-    // Some runs straddle the edge of a window.
-    for _ in 0..if random.random_ratio(1, 8) { 29 } else { 0 } {
+/// Seasons are short, so that a run has several, and some runs straddle the edge of a window.
+async fn world(random: &mut SmallRng) -> World {
+    let world = World { season: random.random_range(2..=8), ..World::new(false).await };
+    for _ in 0..if random.random_ratio(1, 8) { random.random_range(25..31) } else { 0 } {
         world.rig.close_epoch().await;
     }
+    world
+}
+
+/// An honest run, to its end. The weather has seen all that the server said.
+pub async fn honest_run(seed: u64) -> (World, Arc<Weather>) {
+    let (mut random, weather) = (SmallRng::seed_from_u64(seed), Weather::new(seed));
+    let world = world(&mut random).await;
     traffic(&world, &weather, &mut random, 12, Phase::Honest).await;
-    world.rig.close_epoch().await;
     for client in [ALICE, BOB, CAROL] {
-        let report = clients::verifier(&world, client, &mut random).await.verify().await.unwrap();
+        for _ in 0..random.random_range(1..4) {
+            world.rig.close_epoch().await;
+        }
+        let verdict = clients::verify(&world, &weather, client, &mut random).await.unwrap();
+        assert_eq!(verdict, Verdict::Verified, "{:?}", weather.alarms);
+        world.rig.close_epoch().await;
+        let report = world.following_lists(client).await.verify().await.unwrap();
         assert!(report.verdict == Verdict::Verified && report.alarms.is_empty(), "{report:#?}");
         assert!(report.objects.iter().all(|object| object.pending == 0), "{report:#?}");
     }
@@ -102,12 +112,10 @@ pub async fn honest_run(seed: u64) -> (World, Arc<Weather>) {
 }
 
 async fn lying_run(seed: u64) -> Tally {
-    let (mut random, world, weather) =
-        (SmallRng::seed_from_u64(seed), World::new(false).await, Weather::new(seed));
     let lie = Lie::ALL[seed as usize % Lie::ALL.len()];
-    for _ in 0..if random.random_ratio(1, 8) { random.random_range(27..31) } else { 0 } {
-        world.rig.close_epoch().await;
-    }
+    let (mut random, weather) =
+        (SmallRng::seed_from_u64(seed), Weather::with(seed, lie.aims_at_lists()));
+    let world = world(&mut random).await;
     traffic(&world, &weather, &mut random, 5, Phase::Honest).await;
     Box::pin(tell(lie, &world)).await;
     traffic(
@@ -119,7 +127,8 @@ async fn lying_run(seed: u64) -> Tally {
     )
     .await;
 
-    let report = reckoning(lie, &world).await;
+    let follows_lists = lie.aims_at_lists() || random.random_ratio(3, 4);
+    let report = reckoning(lie, &world, follows_lists).await;
     let least = if matches!(lie.due().1, Due::Proof(_)) {
         Verdict::Misbehaved
     } else {

@@ -19,12 +19,21 @@ pub struct Weather {
     strays: Mutex<Vec<(String, Bytes)>>,
     /// Everything that the server said, delivered or not.
     pub replies: Mutex<Vec<Reply>>,
+    pub alarms: Mutex<Vec<String>>,
+    /// The run has a lie that only the change lists show.
+    pub needs_lists: bool,
     restarting: tokio::sync::Mutex<()>,
 }
 
 impl Weather {
     pub fn new(seed: u64) -> Arc<Self> {
+        Self::with(seed, false)
+    }
+
+    pub fn with(seed: u64, needs_lists: bool) -> Arc<Self> {
         Arc::new(Self {
+            alarms: Mutex::default(),
+            needs_lists,
             random: SmallRng::seed_from_u64(!seed).into(),
             tally: Mutex::default(),
             strays: Mutex::default(),

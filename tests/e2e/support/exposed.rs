@@ -95,6 +95,10 @@ impl Records for ExposedRecords {
         self.store.scan(range, limit)
     }
 
+    fn first_in_each(&self, ranges: &[Range<Vec<u8>>]) -> Result<Vec<Option<Row>>, StoreError> {
+        self.store.first_in_each(ranges)
+    }
+
     fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         self.fused(|| self.store.commit(batch))
     }

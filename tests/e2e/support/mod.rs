@@ -8,6 +8,7 @@ pub mod memory;
 pub mod process;
 mod ran;
 pub mod register;
+pub mod released;
 pub mod rig;
 pub mod stores;
 pub mod tap;

@@ -61,7 +61,7 @@ pub struct Rig {
     pub identity: Arc<Identity>,
     pub ledger: MockLedger,
     pub blobs: Arc<CountedBlobs>,
-    settings: Settings,
+    settings: Mutex<Settings>,
     backend: Mutex<Option<Backend>>,
     /// The network between the clients and the server.
     hook: Mutex<Option<Hook>>,
@@ -101,7 +101,7 @@ impl Rig {
             identity,
             doors: Mutex::default(),
             activity: watch::Sender::new(()),
-            settings,
+            settings: settings.into(),
             over_sockets,
             folder,
         });
@@ -111,9 +111,10 @@ impl Rig {
 
     pub async fn backend_on(&self, records: ExposedRecords, ledger: Arc<dyn Ledger>) -> Backend {
         records.depose_the_keeper();
+        let settings = self.settings.lock().unwrap().clone();
         let server = Assembly::open(Parts {
             identity: self.identity.clone(),
-            settings: self.settings.clone(),
+            settings,
             records: Arc::new(records.clone()),
             blobs: self.blobs.clone(),
             disk: Default::default(),
@@ -125,6 +126,11 @@ impl Rig {
 
     pub async fn restart_on(&self, records: ExposedRecords) {
         self.install(self.backend_on(records, Arc::new(self.ledger.clone())).await);
+    }
+
+    pub async fn restart_with(&self, change: impl FnOnce(&mut Settings)) {
+        change(&mut self.settings.lock().unwrap());
+        self.restart_on(self.backend().records).await;
     }
 
     pub fn install(&self, backend: Backend) {
@@ -209,8 +215,23 @@ impl Rig {
     }
 
     pub async fn dialer(self: &Arc<Self>, client: usize) -> Arc<dyn Dialer> {
+        match self.over_sockets {
+            true => Arc::new(Door::Socket(self.socket(client).await)),
+            false => Arc::new(Door::Pipe(self.front(client))),
+        }
+    }
+
+    pub async fn socket(self: &Arc<Self>, client: usize) -> Endpoint {
+        let listener = bind(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
+        let service = Service::start(listener, self.front(client)).unwrap();
+        let endpoint = service.endpoint();
+        self.doors.lock().unwrap().push(service);
+        endpoint
+    }
+
+    fn front(self: &Arc<Self>, client: usize) -> Router {
         let rig = Arc::downgrade(self);
-        let front = Router::new().fallback(move |uri: Uri, body: Body| async move {
+        Router::new().fallback(move |uri: Uri, body: Body| async move {
             let (Some(rig), Ok(body)) = (rig.upgrade(), to_bytes(body, usize::MAX).await) else {
                 return Reply::lost().into_response();
             };
@@ -225,15 +246,7 @@ impl Rig {
                 }
             });
             answer.await.unwrap_or_else(|_| Reply::lost()).into_response()
-        });
-        if !self.over_sockets {
-            return Arc::new(Door::Pipe(front));
-        }
-        let listener = bind(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
-        let service = Service::start(listener, front).unwrap();
-        let door = Door::Socket(service.endpoint());
-        self.doors.lock().unwrap().push(service);
-        Arc::new(door)
+        })
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use ghostor_proto::token::Token;
 use ghostor_proto::{Access, ObjectId};
 use ghostor_sdk::User;
+use ghostor_verifier::Verifier;
 use tokio::sync::OnceCell;
 
 use super::files_under;
@@ -41,6 +42,8 @@ pub struct World {
     pub rig: Arc<Rig>,
     pub users: Vec<User>,
     pub chart: ObjectId,
+    /// In epochs, for verifiers that follow the lists.
+    pub season: u64,
 }
 
 impl World {
@@ -55,7 +58,7 @@ impl World {
             users.push(User::open_with(rig.home(client), rig.options(client).await).await.unwrap());
         }
         let chart = users[ALICE].put(CHART, "first").await.unwrap().stamp().object;
-        let world = Self { rig, users, chart };
+        let world = Self { rig, users, chart, season: 8 };
         world.share().await;
         world
     }
@@ -66,6 +69,10 @@ impl World {
                 self.users[ALICE].share(CHART, &self.users[member].id(), access).await.unwrap();
             self.users[member].add(CHART, &link).await.unwrap();
         }
+    }
+
+    pub async fn following_lists(&self, client: usize) -> Verifier {
+        self.rig.verifier(client).await.short_seasons(self.season)
     }
 
     pub async fn hand(&self) -> Hand {

@@ -15,10 +15,18 @@ const ENTRIES_PER_STRETCH: u64 = 1 << 16;
 pub struct EpochEnd {
     pub epoch: Epoch,
     pub head: Option<Head>,
+    pub proven: ProvenHead,
+    /// The same, as a proof would have it.
     pub statement: Statement,
 }
 
 impl EpochEnd {
+    /// What `proven` says, true or not.
+    pub fn claimed(object: ObjectId, proven: ProvenHead) -> Self {
+        let (epoch, head) = (proven.checkpoint.claim().epoch, proven.proof.claim());
+        Self { epoch, head, statement: Statement::Mapped(object, proven.clone()), proven }
+    }
+
     fn entries(&self) -> u64 {
         self.head.map_or(0, |head| head.seq.0)
     }
@@ -41,12 +49,11 @@ pub fn epoch_ends(
             offered.next().ok_or_else(|| unverifiable("withheld the map proof"))?;
         let [ours, theirs] = [checkpoint.clone(), theirs].map(Statement::Checkpoint);
         consistent(server, &[&ours, &theirs])?;
-        let head = proof.verify(checkpoint.claim(), object);
-        let head = head.map_err(|_| unverifiable("sent a false map proof"))?;
+        proof
+            .verify(checkpoint.claim(), object)
+            .map_err(|_| unverifiable("sent a false map proof"))?;
 
-        let statement =
-            Statement::Mapped(object, ProvenHead { checkpoint: checkpoint.clone(), proof });
-        let end = EpochEnd { epoch, head, statement };
+        let end = EpochEnd::claimed(object, ProvenHead { checkpoint: checkpoint.clone(), proof });
         if let Some(before) = ends.last() {
             consistent(server, &[&before.statement, &end.statement])?;
             if end.entries().saturating_sub(before.entries()) > MAX_ENTRIES_PER_EPOCH {

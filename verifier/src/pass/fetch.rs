@@ -2,8 +2,8 @@
 
 use ghostor_io::blocking;
 use ghostor_proto::crypto::Signed;
-use ghostor_proto::wire::{Entries, ListEntries, ListHeads};
-use ghostor_proto::{Checkpoint, ObjectId, Receipt, Rejection, ServerIdentity, Window};
+use ghostor_proto::wire::{Call, Entries, ListEntries, ListHeads, ProveHead, ProvenHead};
+use ghostor_proto::{Checkpoint, Epoch, ObjectId, Receipt, Rejection, ServerIdentity, Window};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Home, Line};
 
@@ -69,6 +69,36 @@ pub struct Fetcher<'a> {
 impl<'a> Fetcher<'a> {
     pub fn new(home: &'a Home, object: ObjectId) -> Self {
         Self { server: home.server(), object, line: home.line() }
+    }
+
+    pub async fn call<C: Call>(&mut self, call: &C) -> Result<C::Reply, Error> {
+        self.line.call(call).await
+    }
+
+    /// The server's word for one epoch, or `None` if it says that it has pruned that.
+    pub async fn head(&mut self, epoch: Epoch) -> Result<Option<ProvenHead>, Setback> {
+        let (object, window) = (self.object, Window::containing(epoch));
+        let heads = match self.line.call(&ProveHead { object, epoch }).await {
+            // An older release has no such route.
+            Err(Error::BadReply(_)) => {
+                self.line.call(&ListHeads { object, window }).await.map(|all| all.0)
+            }
+            answer => answer.map(|one| vec![one.0]),
+        };
+        match heads {
+            Err(Error::Rejected(Rejection::NoHistory)) => Ok(None),
+            heads => Ok(heads?.into_iter().find(|head| head.checkpoint.claim().epoch == epoch)),
+        }
+    }
+
+    /// Like [`Self::head`], proven against the ledger's checkpoint.
+    pub async fn epoch_end(
+        &mut self,
+        checkpoint: &Signed<Checkpoint>,
+    ) -> Result<Option<EpochEnd>, Setback> {
+        let Some(head) = self.head(checkpoint.claim().epoch).await? else { return Ok(None) };
+        Ok(epoch_ends(self.server, self.object, std::slice::from_ref(checkpoint), vec![head])?
+            .pop())
     }
 
     /// They start where the server's history does. The caller judges whether that is too late.

@@ -77,6 +77,10 @@ impl Final {
         self.checkpoints.last().map_or(self.first, |signed| signed.claim().epoch)
     }
 
+    pub fn checkpoint(&self, epoch: Epoch) -> Option<&Signed<Checkpoint>> {
+        self.checkpoints.get(usize::try_from(epoch.0.checked_sub(self.first.0)?).ok()?)
+    }
+
     /// The windows from the one that holds `from` to the last, with their checkpoints.
     pub fn windows(&self, from: Epoch) -> impl Iterator<Item = (Window, &[Signed<Checkpoint>])> {
         let first = Some(Window::containing(from)).filter(|_| from <= self.last());
@@ -98,34 +102,22 @@ fn setback(error: LedgerError) -> Setback {
     }
 }
 
-/// [`Final::floor`] by the ledger's newest checkpoint, read now.
-pub async fn current_floor(verifier: &Verifier) -> Result<Epoch, Setback> {
-    Ok(Final::fetch(verifier, Epoch(u64::MAX), None).await?.floor)
-}
-
-/// An object with a past is checked from the floor, since the server need keep nothing before it.
-/// If the ledger is away, [`read`] says so.
-pub async fn pass_over_pruned(verifier: &Verifier, watchlist: &mut [Watched]) {
-    let has_past = |watched: &&mut Watched| watched.watch_from == Some(Epoch(0));
-    let mut with_a_past = watchlist.iter_mut().filter(has_past).peekable();
-    if with_a_past.peek().is_some()
-        && let Ok(floor) = verifier.in_time(current_floor(verifier)).await
-    {
-        with_a_past.for_each(|watched| watched.watch_from = Some(floor));
-    }
+/// The ledger's newest checkpoints, read now.
+pub async fn current(verifier: &Verifier) -> Result<Final, Setback> {
+    Final::fetch(verifier, Epoch(u64::MAX), None).await
 }
 
 /// Returns `None` if there is nothing to check against; the home then says why.
 pub async fn read(
     verifier: &Verifier,
     watchlist: &[Watched],
+    earliest: Option<Epoch>,
     remarks: &mut Remarks,
 ) -> Result<Option<Final>, Error> {
     let LedgerMark { newest, away_since } = verifier.home.ledger_mark().await?;
     let pinned = newest.as_ref().map(|(checkpoint, _)| checkpoint);
-    let anchors =
-        watchlist.iter().filter_map(first_unchecked).map(|e| Window::containing(e).anchor());
-    let first = anchors.chain(pinned.map(|pinned| pinned.claim().epoch)).min();
+    let anchor = earliest.map(|epoch| Window::containing(epoch).anchor());
+    let first = anchor.into_iter().chain(pinned.map(|pinned| pinned.claim().epoch)).min();
     let fetch = Final::fetch(verifier, first.unwrap_or(Epoch(u64::MAX)), pinned);
 
     match verifier.in_time(fetch).await {
@@ -151,7 +143,7 @@ pub async fn read(
 }
 
 /// The first epoch that the object is yet to be checked in, or checked in again.
-fn first_unchecked(watched: &Watched) -> Option<Epoch> {
+pub fn first_unchecked(watched: &Watched) -> Option<Epoch> {
     watched.watch_from.into_iter().chain(watched.statement_epochs.map(|(first, _)| first)).min()
 }
 

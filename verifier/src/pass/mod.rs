@@ -2,10 +2,15 @@
 
 mod fetch;
 mod ledger;
+mod lists;
 mod object;
+mod reach;
+mod rows;
+mod survey;
+mod trail;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use ghostor_proto::{Format, ObjectId};
+use ghostor_proto::{Epoch, Format, ObjectId};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::{Cause, NewAlarm, Watched};
 use tokio::time::{Instant, sleep_until, timeout};
@@ -16,6 +21,7 @@ pub use ledger::Final;
 use crate::Verifier;
 use crate::audit::Failure;
 use crate::report::Remarks;
+use survey::{Listing, Survey};
 
 /// So that a server which is slow about some objects does not keep the verifier from the others.
 const OBJECTS_AT_ONCE: usize = 8;
@@ -47,17 +53,29 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
     let alarms = home.alarms().await?;
     let is_proven = |object| alarms.iter().any(|a| a.object == Some(object) && a.proof.is_some());
     let mut watchlist = home.watchlist().await?;
+    let follows_lists = verifier.follows_lists(watchlist.len());
     watchlist.retain(|watched| !is_proven(watched.object) && scope.includes(watched));
 
     let mut remarks = Remarks::default();
-    ledger::pass_over_pruned(verifier, &mut watchlist).await;
-    let ledger = ledger::read(verifier, &watchlist, &mut remarks).await?;
+    let reach = reach::of(verifier, &mut watchlist, follows_lists).await;
+    let ledger = ledger::read(verifier, &watchlist, reach.earliest, &mut remarks).await?;
+    // A server could be just fast enough about each thing, and still make the pass last for days.
+    let allowed = verifier.time_per_object.saturating_add(verifier.deadline);
+
+    let mut survey = Survey::without_lists(reach.starts);
+    if let Some(ledger) = ledger.as_ref().filter(|ledger| follows_lists && !ledger.went_back) {
+        timeout(allowed, survey.read(verifier, ledger)).await.unwrap_or(Ok(()))?;
+        let unchanged =
+            watchlist.extract_if(.., |watched| is_unchanged(watched, &survey, ledger.last()));
+        home.settle_unchanged(unchanged.map(|watched| watched.object).collect(), ledger.last())
+            .await?;
+    }
 
     // In a random order and at random times, so that neither shows which objects belong together.
     let mut turns: Vec<(f64, Watched)> =
         watchlist.into_iter().map(|w| (rand::random(), w)).collect();
     turns.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (start, ledger) = (Instant::now(), ledger.as_ref());
+    let (start, ledger, survey) = (Instant::now(), ledger.as_ref(), &survey);
     let gap = verifier
         .spread
         .mul_f64(OBJECTS_AT_ONCE as f64 / turns.len().max(8 * OBJECTS_AT_ONCE) as f64);
@@ -65,7 +83,7 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
         // Turns that stalled objects have held up must not all come at once when those are let go.
         let soonest = Instant::now() + gap.mul_f64(rand::random());
         sleep_until(soonest.max(start + verifier.spread.mul_f64(turn))).await;
-        object::check(verifier, ledger, watched).await
+        object::check(verifier, ledger, survey, watched).await
     };
     let mut checks = stream::iter(turns).map(check).buffer_unordered(OBJECTS_AT_ONCE);
     let gather = async {
@@ -75,10 +93,7 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
         }
         Ok::<_, Error>(())
     };
-    // A server could be just fast enough about each object, and still make the pass last for days.
-    let allowed =
-        verifier.spread.saturating_add(verifier.time_per_object).saturating_add(verifier.deadline);
-    match timeout(allowed, gather).await {
+    match timeout(allowed.saturating_add(verifier.spread), gather).await {
         Ok(gathered) => gathered?,
         Err(_) => {
             let message =
@@ -87,6 +102,13 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
         }
     }
     Ok(remarks)
+}
+
+/// Whether the object needs no turn: it has no evidence, no list has it, and no anchor is due.
+fn is_unchanged(watched: &Watched, survey: &Survey, last: Epoch) -> bool {
+    let Some(trail) = watched.trail.filter(|_| watched.statements == 0) else { return false };
+    let is_unlisted = |epoch| survey.listing(watched.object, Epoch(epoch)) == Listing::Unlisted;
+    last < trail.due && (trail.through.0 + 1..=last.0).all(is_unlisted)
 }
 
 impl Verifier {

@@ -1,48 +1,24 @@
 //! One object's turn in a pass, on a connection of its own.
 
 use ghostor_proto::crypto::Signed;
-use ghostor_proto::{Checkpoint, Epoch, Format, Outcome, Receipt, Request, Window};
+use ghostor_proto::{Checkpoint, Epoch, Format, Receipt, Window};
 use ghostor_sdk::Error;
-use ghostor_sdk::internal::{Cause, Evidence, NewAlarm, Settlement, Watched};
+use ghostor_sdk::internal::{Cause, NewAlarm, Settlement, Watched};
 
-use super::ledger::{current_floor, first_due};
+use super::ledger::{current, first_due};
+use super::rows::{self, Row, outcome};
+use super::survey::{Listing, Survey};
+use super::trail::Follower;
 use super::{Fetcher, Final, Setback, withheld};
 use crate::audit::{self, Audited, EpochEnd, Failure, StretchAudit};
 use crate::proof::Statement;
 use crate::report::Remarks;
-use crate::{SettledChange, Verdict, Verifier};
-
-/// A journal row that is whole.
-struct Row {
-    id: i64,
-    epoch: Epoch,
-    noted_at: u64,
-    item: Item,
-}
-
-enum Item {
-    Signed(Statement),
-    Unanswered(Request),
-}
-
-impl Row {
-    fn statement(&self) -> Option<&Statement> {
-        match &self.item {
-            Item::Signed(statement) => Some(statement),
-            Item::Unanswered(_) => None,
-        }
-    }
-
-    fn request(&self) -> Option<&Request> {
-        match &self.item {
-            Item::Signed(_) => None,
-            Item::Unanswered(request) => Some(request),
-        }
-    }
-}
+use crate::{Verdict, Verifier};
 
 struct Turn<'a> {
     verifier: &'a Verifier,
+    survey: &'a Survey,
+    follower: Follower<'a>,
     watched: Watched,
     rows: Vec<Row>,
     /// The latest receipt, which outlives its row.
@@ -59,10 +35,11 @@ struct Turn<'a> {
 pub async fn check(
     verifier: &Verifier,
     ledger: Option<&Final>,
+    survey: &Survey,
     watched: Watched,
 ) -> Result<Remarks, Error> {
     let (object, stalled_since) = (watched.object, watched.stalled_since);
-    let mut turn = Turn::load(verifier, watched).await?;
+    let mut turn = Turn::load(verifier, survey, watched).await?;
     let audited = verifier.in_time(turn.audit(ledger)).await;
     if let Some(gap) = turn.gap.take() {
         verifier.alarm_for(Some(object), Cause::History, gap).await?;
@@ -93,42 +70,20 @@ pub async fn check(
 }
 
 impl<'a> Turn<'a> {
-    async fn load(verifier: &'a Verifier, watched: Watched) -> Result<Self, Error> {
+    async fn load(
+        verifier: &'a Verifier,
+        survey: &'a Survey,
+        watched: Watched,
+    ) -> Result<Self, Error> {
         let (home, object) = (&verifier.home, watched.object);
-        let genuine = |statement: Statement| statement.is_by(home.server()).then_some(statement);
-        let (mut rows, mut damaged) = (Vec::new(), Vec::new());
-        for row in home.journal(object).await? {
-            let epoch = row.evidence.as_ref().map(|evidence| evidence.subject().1);
-            let item = row.evidence.and_then(|evidence| match evidence {
-                Evidence::Receipt(receipt) => {
-                    genuine(Statement::Receipt(receipt)).map(Item::Signed)
-                }
-                Evidence::Opened(opened) => genuine(Statement::Opened(opened)).map(Item::Signed),
-                Evidence::Refusal(refusal) => {
-                    genuine(Statement::Refusal(refusal)).map(Item::Signed)
-                }
-                Evidence::Unanswered(request) => Some(Item::Unanswered(request)),
-            });
-            match epoch.zip(item) {
-                Some((epoch, item)) => {
-                    rows.push(Row { id: row.id, epoch, noted_at: row.noted_at, item })
-                }
-                None => damaged.push(row.id),
-            }
-        }
-        if !damaged.is_empty() {
-            let message = format!(
-                "this home's journal is damaged, so {} of its records can never be checked",
-                damaged.len()
-            );
-            let alarm =
-                NewAlarm { object: Some(object), cause: Cause::Journal, message, proof: None };
-            home.raise(alarm, damaged).await?;
-        }
-        let latest = home.last_receipt(object).await?.map(Statement::Receipt).and_then(genuine);
+        let rows = rows::load(home, object).await?;
+        let latest = home.last_receipt(object).await?.map(Statement::Receipt);
+        let latest = latest.filter(|statement| statement.is_by(home.server()));
         let (unchecked, remarks) = Default::default();
         Ok(Self {
             verifier,
+            survey,
+            follower: Follower::new(verifier, survey, object),
             watched,
             rows,
             latest,
@@ -146,19 +101,126 @@ impl<'a> Turn<'a> {
         // From the rows themselves: one of an older epoch may have come since the list was made.
         let from = self.rows.iter().map(|row| row.epoch).chain(self.watched.watch_from).min();
         let Some((ledger, from)) = ledger.zip(from) else { return Ok(()) };
-        // What a rewound ledger holds now may contradict receipts that were verified long ago.
-        let from = if ledger.went_back { from.min(ledger.last()) } else { from };
+        if ledger.went_back {
+            // What it holds now may contradict receipts that were verified long ago.
+            let from = from.min(ledger.last());
+            return self.walk(ledger, from, from).await;
+        }
+        if self.watched.trail.is_some()
+            && let Some((trail, head)) = home.trail(object).await?
+            && !self.follower.resume(trail, head)
+        {
+            let message = "this home's record of the object's last proven head is damaged".into();
+            self.verifier.alarm(Some(object), Cause::Journal, message).await?;
+        }
+        let start = self.survey.starts.get(&object).filter(|_| from <= ledger.last());
+        let walked = self.walk(ledger, start.map_or(from, |start| from.min(*start)), from).await;
+        // This takes no history, so it may prove what the rest could not.
+        if !matches!(walked, Err(Setback::Failed(Failure::Proven { .. }) | Setback::Local(_))) {
+            self.require_listed(ledger.last()).await?;
+        }
+        walked
+    }
 
-        self.unchecked = from;
-        let mut fetcher = Fetcher::new(home, object);
-        for (window, checkpoints) in ledger.windows(from) {
-            match self.audit_window(&mut fetcher, window, checkpoints, ledger).await {
-                // Otherwise withholding one window would keep every later lie from being proven.
-                Err(Setback::Failed(failure)) if failure.verdict() == Verdict::Unverifiable => {
-                    self.gap.get_or_insert(failure);
-                }
-                other => other?,
+    /// The epochs from `start` up to `from` are not this home's own concern. Of those, it looks at
+    /// what the object's other users see.
+    async fn walk(&mut self, ledger: &Final, start: Epoch, from: Epoch) -> Result<(), Setback> {
+        let (last, proven_at) = (ledger.last(), self.follower.proven_at());
+        if start <= last && ledger.windows(start).next().is_none() {
+            // Older evidence has come since the ledger was read.
+            return Ok(());
+        }
+        self.unchecked = start;
+        let mut fetcher = Fetcher::new(&self.verifier.home, self.watched.object);
+        for (window, checkpoints) in ledger.windows(start) {
+            if self.needs(window, ledger, start, from) {
+                let anchored =
+                    self.check_anchors(&mut fetcher, ledger, start, window.anchor()).await;
+                self.note_gap(anchored)?;
+                let audited = self.audit_window(&mut fetcher, window, checkpoints, ledger).await;
+                self.note_gap(audited)?;
             }
+        }
+        let is_new = proven_at.is_none() || start < from;
+        if self.follower.is_anchor_due(last) || is_new && start <= last {
+            let anchored = self.check_anchors(&mut fetcher, ledger, start, last.next()).await;
+            self.note_gap(anchored)?;
+        }
+        let has_news =
+            self.unchecked <= last || start > last && self.follower.proven_at() != proven_at;
+        if has_news && self.gap.is_none() && self.follower.holds_through(last) {
+            self.give_up_missed(ledger).await?;
+            self.settle(last, Vec::new()).await?;
+        }
+        Ok(())
+    }
+
+    fn needs(&self, window: Window, ledger: &Final, start: Epoch, from: Epoch) -> bool {
+        let is_last = window.last() >= ledger.last();
+        let has_evidence =
+            |row: &Row| row.epoch >= window.first() && (is_last || row.epoch <= window.last());
+        let may_have_changed = |epoch| match self.survey.listing(self.watched.object, epoch) {
+            listing if epoch >= from => listing != Listing::Unlisted,
+            _ if epoch <= ledger.floor => false,
+            Listing::Unknown => {
+                ledger.checkpoint(epoch).is_some_and(|signed| signed.claim().policy.allows_lists())
+            }
+            listing => listing == Listing::Listed,
+        };
+        let epochs = start.max(window.first()).0..=window.last().min(ledger.last()).0;
+        self.rows.iter().any(has_evidence)
+            || epochs.map(Epoch).any(may_have_changed)
+            || is_last && !self.follower.holds_through(ledger.last())
+    }
+
+    /// Otherwise withholding one thing would keep every later lie from being proven.
+    fn note_gap(&mut self, result: Result<(), Setback>) -> Result<(), Setback> {
+        match result {
+            Err(Setback::Failed(failure)) if failure.verdict() == Verdict::Unverifiable => {
+                self.gap.get_or_insert(failure);
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    /// Those since the last proven head and before `end`.
+    async fn check_anchors(
+        &mut self,
+        fetcher: &mut Fetcher<'_>,
+        ledger: &Final,
+        start: Epoch,
+        end: Epoch,
+    ) -> Result<(), Setback> {
+        let seasons = self.verifier.seasons;
+        let first = seasons.anchor_from(self.follower.proven_at().map_or(start, Epoch::next));
+        let anchors =
+            std::iter::successors(Some(first), |anchor| Some(seasons.anchor_from(anchor.next())));
+        for anchor in anchors.take_while(|anchor| *anchor < end) {
+            let is_owed =
+                self.follower.was_passed_over(anchor) || self.survey.has_lists() && anchor >= start;
+            let Some(checkpoint) = ledger.checkpoint(anchor).filter(|_| is_owed) else { continue };
+            match fetcher.epoch_end(checkpoint).await? {
+                Some(end) => {
+                    let server = self.verifier.home.server();
+                    let mut own = self.rows.iter().filter_map(Row::statement).chain(&self.latest);
+                    own.try_for_each(|own| audit::consistent(server, &[own, &end.statement]))?;
+                    self.follower.follow(fetcher, &[end]).await?;
+                }
+                // By its own policy, so that a server cannot escape the check by shortening that.
+                None if checkpoint.claim().keeps_until(anchor)
+                    < current(self.verifier).await?.latest => {}
+                None => return Err(withheld().into()),
+            }
+        }
+        Ok(())
+    }
+
+    async fn require_listed(&self, through: Epoch) -> Result<(), Setback> {
+        for statement in
+            self.rows.iter().filter(|row| row.epoch <= through).filter_map(Row::statement)
+        {
+            self.follower.require_listed(statement).await?;
         }
         Ok(())
     }
@@ -202,7 +264,7 @@ impl<'a> Turn<'a> {
             return Ok(());
         }
         // A pass takes its time, and the server goes on pruning meanwhile.
-        match through <= ledger.floor || through <= current_floor(self.verifier).await? {
+        match through <= ledger.floor || through <= current(self.verifier).await?.floor {
             true => self.missed_through = Some(through),
             false => self.gap = Some(withheld()),
         }
@@ -221,6 +283,8 @@ impl<'a> Turn<'a> {
             let through = stretch.last().map(|end| end.epoch);
             let Some(through) = through.filter(|last| *last >= self.unchecked) else { continue };
             let audit = self.begin(stretch, through, through == ledger.last())?;
+            self.require_listed(through).await?;
+            self.follower.follow(fetcher, stretch).await?;
             let found = fetcher.complete(window, audit, |_| ()).await?;
             self.unchecked = through.next();
             // Pruned epochs may go on into the next window, and are told as one range.
@@ -240,10 +304,15 @@ impl<'a> Turn<'a> {
         let own = lost.iter().map(|row| row.epoch).chain(first_due(&self.watched)).min();
         let Some(own) = own.filter(|first| *first <= last) else { return Ok(()) };
         // The same words for every object, so that the home gets one alarm.
+        let first = ledger.first_due.map_or(own, |first| first.min(own));
+        let promised = ledger.checkpoint(first).map(|signed| signed.claim().keeps_until(first));
+        let how = match first <= ledger.floor && promised > Some(ledger.latest) {
+            true => "sooner than it had promised when it signed them",
+            false => "under the retention that it has published",
+        };
         let message = format!(
-            "epochs {} to {last} can never be verified: the server pruned them, under the \
-             retention that it has published, before this home had looked",
-            ledger.first_due.map_or(own, |first| first.min(own))
+            "epochs {first} to {last} can never be verified: the server pruned them, {how}, before \
+             this home had looked"
         );
         let alarm = NewAlarm { object: None, cause: Cause::Pruned, message, proof: None };
         self.verifier.home.raise(alarm, lost.iter().map(|row| row.id).collect()).await
@@ -266,7 +335,8 @@ impl<'a> Turn<'a> {
             due.iter().filter_map(Row::request).map(|sent| outcome(&self.watched, sent, &found));
         self.remarks.settled.extend(settled);
         let (object, rows) = (self.watched.object, due.iter().map(|row| row.id).collect());
-        self.verifier.home.settle(Settlement { object, through, rows, learned: found }).await
+        let trail = self.follower.trail(through);
+        self.verifier.home.settle(Settlement { object, through, rows, learned: found, trail }).await
     }
 
     async fn check_deadline(&self, ledger: &Final) -> Result<(), Error> {
@@ -281,17 +351,5 @@ impl<'a> Turn<'a> {
         let limit = verifier.deadline_text();
         let message = format!("epoch {epoch} is not final, over {limit} after the server named it");
         verifier.alarm(Some(self.watched.object), Cause::Overdue, message).await
-    }
-}
-
-/// A request that is not in its epoch's history never will be.
-fn outcome(watched: &Watched, sent: &Request, found: &[Receipt]) -> SettledChange {
-    let entry = found.iter().map(Receipt::claim).find(|entry| entry.request.claim() == sent);
-    SettledChange {
-        object: watched.object,
-        name: watched.name.clone(),
-        operation: sent.operation.name(),
-        epoch: sent.epoch,
-        took_effect: entry.is_some_and(|entry| entry.outcome != Outcome::Conflict),
     }
 }

@@ -9,11 +9,12 @@ mod rules;
 mod tests;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use ghostor_proto::changes::Excerpt;
 use ghostor_proto::crypto::Signed;
 use ghostor_proto::wire::ProvenHead;
 use ghostor_proto::{
-    Checkpoint, DecodeError, Descriptor, Format, ObjectId, Opened, Receipt, Refusal, ServerId,
-    ServerIdentity,
+    Checkpoint, DecodeError, Descriptor, Extensible, Format, ObjectId, Opened, Receipt, Refusal,
+    ServerId, ServerIdentity,
 };
 
 pub(crate) use rules::offence_in;
@@ -68,7 +69,23 @@ pub struct Proof {
     pub statements: Vec<Statement>,
 }
 
-ghostor_proto::formats!(Proof = "proof");
+ghostor_proto::extensible_formats!(Proof = "proof");
+
+/// A proof that quotes a change list has version 2, so that an older checker asks for an upgrade.
+impl Extensible for Proof {
+    type Extension = ();
+
+    fn extension(&self) -> Option<()> {
+        self.statements
+            .iter()
+            .any(|statement| matches!(statement, Statement::Listed(..)))
+            .then_some(())
+    }
+
+    fn extended(self, (): ()) -> Option<Self> {
+        self.extension().map(|()| self)
+    }
+}
 
 /// Something that a server has put its name to.
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -83,6 +100,8 @@ pub enum Statement {
     Opened(Signed<Opened>),
     /// A refusal.
     Refusal(Signed<Refusal>),
+    /// The part of an epoch's change list that speaks for an object, with the proof of the list's seal.
+    Listed(ObjectId, ProvenHead, Excerpt),
 }
 
 impl Proof {
@@ -119,13 +138,16 @@ impl Statement {
             Self::Receipt(receipt) => server.check(receipt).is_ok(),
             Self::Opened(opened) => server.check(opened).is_ok(),
             Self::Refusal(refusal) => server.check(refusal).is_ok(),
+            Self::Listed(_, ProvenHead { checkpoint, proof }, excerpt) => server
+                .check(checkpoint)
+                .is_ok_and(|signed| proof.shows(signed, excerpt.seal(signed.epoch))),
         }
     }
 
     pub(crate) fn object(&self) -> Option<ObjectId> {
         match self {
             Self::Checkpoint(_) => None,
-            Self::Mapped(object, _) => Some(*object),
+            Self::Mapped(object, _) | Self::Listed(object, ..) => Some(*object),
             Self::Receipt(receipt) => Some(receipt.claim().object()),
             Self::Opened(opened) => Some(opened.claim().object),
             Self::Refusal(refusal) => Some(refusal.claim().object),

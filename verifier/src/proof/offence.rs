@@ -52,6 +52,16 @@ pub enum Offence {
          epoch. An old header can hide a grant or undo a revocation."
     )]
     FalseHeader(Epoch),
+    #[error(
+        "The server signed a receipt for entry {seq} in epoch {epoch}, but that epoch's change list \
+         leaves the object out. It has hidden the entry from the object's other users."
+    )]
+    UnlistedEntry { seq: Seq, epoch: Epoch },
+    #[error(
+        "The object's head moved in epoch {0}, but that epoch's change list leaves the object out. \
+         The server has hidden a change from the object's users."
+    )]
+    UnlistedMove(Epoch),
 }
 
 impl Offence {
@@ -68,6 +78,8 @@ impl Offence {
             Self::FalseRefusal(_) => "false-refusal",
             Self::Denied(_) => "denied",
             Self::FalseHeader(_) => "false-header",
+            Self::UnlistedEntry { .. } => "unlisted-entry",
+            Self::UnlistedMove(_) => "unlisted-move",
         }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::cmp::Ordering;
 
+use ghostor_proto::changes::Tag;
 use ghostor_proto::map::Map;
 use ghostor_proto::wire::ProvenHead;
 use ghostor_proto::{
@@ -24,7 +25,7 @@ pub fn offence_in(statements: &[&Statement]) -> Option<Offence> {
         [a, b] => pair(a, b).or_else(|| pair(b, a)),
         [a, b, c] => [[a, b, c], [a, c, b], [b, a, c], [b, c, a], [c, a, b], [c, b, a]]
             .into_iter()
-            .find_map(triple),
+            .find_map(|three| early_header(three).or_else(|| unlisted_move(three))),
         _ => None,
     }
 }
@@ -78,6 +79,10 @@ fn pair(a: &Statement, b: &Statement) -> Option<Offence> {
         }
         (Receipt(a), Receipt(b)) => entries(a.claim(), b.claim()),
         (Receipt(entry), Opened(opened)) => entry_and_opened(entry.claim(), opened.claim()),
+        (Receipt(entry), Statement::Listed(..)) => {
+            let Entry { seq, epoch, .. } = *entry.claim();
+            (left_out_in(b) == Some(epoch)).then_some(Offence::UnlistedEntry { seq, epoch })
+        }
         (Receipt(entry), Refusal(refusal)) => {
             let is_refused = entry.claim().request.claim().digest() == refusal.claim().request;
             is_refused.then_some(Offence::FalseRefusal(entry.claim().seq))
@@ -87,7 +92,7 @@ fn pair(a: &Statement, b: &Statement) -> Option<Offence> {
 }
 
 /// A header from the future: later than the one that the epoch ended with.
-fn triple(statements: [&Statement; 3]) -> Option<Offence> {
+fn early_header(statements: [&Statement; 3]) -> Option<Offence> {
     let [Statement::Mapped(_, map), Statement::Receipt(last), Statement::Opened(opened)] =
         statements
     else {
@@ -98,6 +103,23 @@ fn triple(statements: [&Statement; 3]) -> Option<Offence> {
         && HeaderId::generation_of(opened.header) > last.state.header.id.generation
         && map.head == Some(last.head());
     is_early.then_some(Offence::FalseHeader(opened.epoch))
+}
+
+fn unlisted_move(statements: [&Statement; 3]) -> Option<Offence> {
+    let [Statement::Mapped(_, before), Statement::Mapped(_, after), list] = statements else {
+        return None;
+    };
+    let (before, after, epoch) = (Mapped::of(before), Mapped::of(after), left_out_in(list)?);
+    let has_moved =
+        (Some(before.epoch), after.epoch) == (epoch.previous(), epoch) && before.head != after.head;
+    has_moved.then_some(Offence::UnlistedMove(epoch))
+}
+
+/// The epoch of a change list, if that does not have the statement's object.
+fn left_out_in(statement: &Statement) -> Option<Epoch> {
+    let Statement::Listed(object, proven, excerpt) = statement else { return None };
+    let Checkpoint { server, epoch, .. } = *proven.checkpoint.claim();
+    excerpt.lacks(Tag::of(server, epoch, *object)).then_some(epoch)
 }
 
 fn checkpoints(a: &Checkpoint, b: &Checkpoint) -> Option<Offence> {

@@ -29,6 +29,8 @@ fn proves<const N: usize>(past: &Past, offence: &str, mut statements: [Statement
 fn nothing_that_an_honest_server_says_contradicts() {
     let (past, mut said) = Past::honest();
     said.extend((0..5).map(|epoch| past.mapped(epoch)));
+    let changed = |epoch| Vec::from_iter([2, 4].contains(&epoch).then_some(past.object));
+    said.extend((1..5).map(|epoch| past.listed(epoch, &changed(epoch))));
     said.extend(past.checkpoints().into_iter().map(Statement::Checkpoint));
     assert_eq!(proof(&past, &[]).check(), Err(ProofError::NoContradiction));
     for a in &said {
@@ -174,6 +176,45 @@ fn an_open_was_true_at_some_time_in_its_epoch() {
     let never_installed = HeaderId { generation: 2, digest: Hash([1; 32]) };
     proves(&past, "false-header", [past.opened_with(2, Some(never_installed)), past.receipt(7)]);
     proves(&past, "false-header", [past.opened(3, 4), past.mapped(3), past.receipt(8)]);
+}
+
+#[test]
+fn a_list_has_every_object_that_changed_in_its_epoch() {
+    let (past, _) = Past::honest();
+    let entry = [past.receipt(3), past.listed(2, &[])];
+    assert!(proves(&past, "unlisted-entry", entry.clone()).contains("entry 3 in epoch 2"));
+    proves(&past, "unlisted-move", [past.mapped(1), past.mapped(2), past.listed(2, &[])]);
+    proves(&past, "unlisted-move", [past.mapped(3), past.mapped(4), past.listed(4, &[])]);
+    assert!(proof(&past, &entry).encode().starts_with(b"ghostor/proof\0\x02"));
+    assert!(proof(&past, &entry[..1]).encode().starts_with(b"ghostor/proof\0\x01"));
+}
+
+#[test]
+fn no_other_run_or_list_passes_for_the_one_that_has_the_object() {
+    let (past, _) = Past::honest();
+    let parts = |statement| match statement {
+        Statement::Listed(_, seal, excerpt) => (seal, excerpt),
+        _ => unreachable!(),
+    };
+    let check = |seal: &ProvenHead, excerpt| {
+        let listed = Statement::Listed(past.object, seal.clone(), excerpt);
+        proof(&past, &[past.receipt(3), listed]).check().unwrap_err()
+    };
+    let (seal, _) = parts(past.listed(2, &[past.object]));
+    for neighbour in (0..100).map(|n| crypto::VerifyingKey([n; 32]).into()) {
+        let (_, excerpt) =
+            parts(Past { object: neighbour, ..past.clone() }.listed(2, &[past.object]));
+        assert_eq!(check(&seal, excerpt), ProofError::NoContradiction);
+    }
+    assert_eq!(check(&seal, parts(past.listed(2, &[])).1), ProofError::NotTheServers(2));
+    // A keeper without lists has left the seal of epoch 1 in the map of epoch 2.
+    let (stale, excerpt) = parts(past.listed(1, &[]));
+    let checkpoint =
+        past.key.sign(Checkpoint { epoch: Epoch(2), ..stale.checkpoint.claim().clone() });
+    assert_eq!(check(&ProvenHead { checkpoint, ..stale }, excerpt), ProofError::NotTheServers(2));
+    let forger = Past { key: SigningKey::generate(), ..past.clone() };
+    let (forged, excerpt) = parts(forger.listed(2, &[]));
+    assert_eq!(check(&forged, excerpt), ProofError::NotTheServers(2));
 }
 
 #[test]

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::io;
 
 use anyhow::{Context, Result, ensure};
+use ghostor_proto::changes::{ChangeList, MAX_TAGS, TAGS_PER_PAGE, beside_the_list};
 use ghostor_proto::content::ContentId;
 use ghostor_proto::{
     Chain, CheckedHeader, CheckedManifest, Entry, Epoch, Format, Hash, Head, ObjectId, Seq,
@@ -40,6 +41,10 @@ pub fn run(inspector: &Inspector, outbox: &Outbox) -> Result<(), Error> {
     let (floor, sealed) = wait(inspector.history.timeline.kept_epochs())?.into_inner();
     let scrub = Scrub { inspector, outbox, floor, sealed };
     scrub.checkpoints()?;
+    for epoch in (floor.0 + 1..=sealed.0).map(Epoch) {
+        let checked = scrub.change_list(epoch);
+        scrub.report(None, checked.with_context(|| format!("the change list of epoch {epoch}")))?;
+    }
     // From three tables, so that an object is not overlooked because one of its rows is lost.
     let (mut after, mut next) = (None, HashMap::new());
     loop {
@@ -89,6 +94,22 @@ impl Scrub<'_> {
                 Ok(())
             };
             self.report(None, check().with_context(|| format!("the checkpoint of epoch {epoch}")))?;
+        }
+        Ok(())
+    }
+
+    fn change_list(&self, epoch: Epoch) -> Result<()> {
+        let prove = |epoch| self.inspector.history.prove(beside_the_list(), epoch);
+        let (before, own) = (prove(Epoch(epoch.0 - 1))?, prove(epoch)?);
+        if own.proof.has_new_seal(own.checkpoint.claim(), &before.proof) {
+            let pages = self
+                .inspector
+                .store
+                .scan_settled(keys::change_pages_in(epoch), MAX_TAGS / TAGS_PER_PAGE)?;
+            let list = ChangeList::gather(epoch, pages.iter().map(|(_, page)| page));
+            let is_whole =
+                !pages.is_empty() && own.proof.shows(own.checkpoint.claim(), list.seal());
+            ensure!(is_whole, "it is not the one that was signed");
         }
         Ok(())
     }

@@ -68,6 +68,22 @@ impl Records for Postgres {
         self.pool.read(async |connection| scan(connection, &range, limit).await)
     }
 
+    fn first_in_each(&self, ranges: &[Range<Vec<u8>>]) -> Result<Vec<Option<Row>>, StoreError> {
+        let query = "SELECT t.key, t.value
+            FROM unnest($1::bytea[], $2::bytea[]) WITH ORDINALITY AS r (first, past, at)
+            LEFT JOIN LATERAL (
+                SELECT key, value FROM ghostor_rows WHERE key >= r.first AND key < r.past
+                ORDER BY key LIMIT 1
+            ) t ON true ORDER BY r.at";
+        let (starts, ends): (Vec<&[u8]>, Vec<&[u8]>) =
+            ranges.iter().map(|range| (&range.start[..], &range.end[..])).unzip();
+        self.pool.read(async |connection| {
+            let query = connection.prepare_cached(query).await?;
+            let rows = connection.query(&query, &[&starts, &ends]).await?;
+            rows.iter().map(|row| Ok(Option::zip(row.try_get(0)?, row.try_get(1)?))).collect()
+        })
+    }
+
     fn commit(&self, writes: Batch) -> Result<(), StoreError> {
         let units = vec![Unit { writes, ..Unit::default() }];
         self.exchange(&Proposal { stamp: Stamp::generate(), units }).map(drop)

@@ -136,7 +136,13 @@ impl Fetcher {
         let (temporary, file) = arrival.create(&self.disk).map_err(Error::Input)?;
         let reader = self.tip.read(arrival.path(), content);
         let file = reader.fill(file, |len| self.advance(0, len)).await?;
-        arrival.finish(temporary, &file).map_err(Error::Input)
+        let arrival = arrival.clone();
+        let finish = move || {
+            // So that the disk works beside the next download, and not only after the last.
+            ghostor_io::files::evict(&file);
+            arrival.finish(temporary, &file)
+        };
+        Task::blocking(finish).await.map_err(Error::Input)
     }
 
     fn advance(&self, files: u64, bytes: u64) {

@@ -3,23 +3,76 @@
 use std::io::Read;
 use std::process::Command;
 
+use ghostor_proto::{Acl, Operation, Rejection, Seed};
+
 use crate::monitoring::http_get;
 use crate::services::{require_sandbox, shell, traced};
+use crate::support::hand::{Draft, Hand};
 use crate::support::process::{Cluster, text};
 use crate::support::{eventually, files_under, noise};
+
+fn on_a_small_disk(mebibytes: u32, settings: &str) -> Cluster {
+    let mut cluster = Cluster::with_settings(settings);
+    cluster.stop();
+    let data = cluster.path("data");
+    let folder = text(&data);
+    shell(&format!(
+        "mv {folder} {folder}.old; mkdir {folder}
+        mount -t tmpfs -o size={mebibytes}m,mode=700 x {folder}; cp -a {folder}.old/. {folder}"
+    ));
+    cluster.restart();
+    cluster
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a namespace"]
+async fn a_flood_of_reads_gets_dearer_and_leaves_room_for_an_honest_user() {
+    // Without a limit, these would fill the disk four times over.
+    const READS: usize = 24_000;
+    let mut cluster = on_a_small_disk(6, "min_free_bytes = 2000000");
+    let alice = cluster.person("alice");
+    ["chart", "old"].iter().for_each(|name| drop(alice.put(name, name)));
+    let mut hand = Hand::to(&cluster.address).await;
+    let owner = hand.owner(&Seed::generate(), "bait");
+    let (keys, _) = hand.create(&owner, &Acl::new()).await;
+
+    let mut entered = Vec::new();
+    for _ in 0..3 {
+        let view = hand.open(owner.object()).await;
+        let lane = async |_| {
+            let (mut hand, mut count) = (Hand::to(&cluster.address).await, 0);
+            for _ in 0..READS / 3 / 16 {
+                match hand.submit(&Draft::new(&view, &keys.read, Operation::Get)).await {
+                    Ok(_) => count += 1,
+                    Err(rejection) => return (count, Some(rejection)),
+                }
+            }
+            (count, None)
+        };
+        let lanes = futures_util::future::join_all((0..16).map(lane)).await;
+        assert!(lanes.iter().all(|(_, end)| *end == Some(Rejection::Busy)), "{lanes:?}");
+        entered.push(lanes.iter().map(|(count, _)| count).sum::<usize>());
+        assert_eq!(alice.ok(&["get", "chart"]), "chart");
+        cluster.close_epoch();
+    }
+    println!("reads that entered in each epoch: {entered:?}");
+    assert!(entered[0] > entered[1] && entered[1] >= entered[2], "{entered:?}");
+    assert!(cluster.admin("status", "data", &[]).text().contains("full"));
+    alice.ok(&["rm", "old"]);
+    cluster.restart();
+    assert_eq!(alice.ok(&["get", "chart"]), "chart");
+    cluster.close_epoch();
+    alice.ok(&["verify"]);
+    cluster.admin("scrub", "data", &[]).exits(0);
+    cluster.stop();
+    assert!(Command::new("umount").arg(cluster.path("data")).status().unwrap().success());
+}
 
 #[test]
 #[ignore = "needs a namespace"]
 fn a_full_disk_gives_clear_errors_and_loses_nothing() {
-    let mut cluster = Cluster::with_settings("grace = '0s'\nmin_free_bytes = 2000000");
+    let mut cluster = on_a_small_disk(48, "grace = '0s'\nmin_free_bytes = 2000000");
     let (data, alice) = (cluster.path("data"), cluster.person("alice"));
-    cluster.stop();
-    let folder = text(&data);
-    shell(&format!(
-        "mv {folder} {folder}.old; mkdir {folder}; mount -t tmpfs -o size=48m,mode=700 x {folder}
-        cp -a {folder}.old/. {folder}"
-    ));
-    cluster.restart();
     let put = |name: &str, content: &[u8]| alice.pipe(&["put", name, "-"], content);
 
     // Users fill it. What needs no new content goes on.
@@ -40,11 +93,8 @@ fn a_full_disk_gives_clear_errors_and_loses_nothing() {
         || std::io::copy(&mut std::io::repeat(1).take(48 << 20), &mut growing).unwrap_err();
     fill();
     alice.run(&["get", "0"]).fails_with("its disk is full");
-    // The owner is let through to the end, and so meets the failing write.
-    let bob = cluster.person("bob").ok(&["id"]);
-    let failed =
-        (0..200).map(|_| (fill(), alice.run(&["revoke", "0", &bob])).1).find(|ran| ran.code != 0);
-    failed.unwrap().fails_with("its disk is full");
+    // An epoch's end is let through to the last, and so meets the failing write.
+    assert!((0..200).any(|_| (fill(), cluster.close_epoch_of("data")).1.code != 0));
     assert!(cluster.log().contains("signing nothing"), "{}", cluster.log());
     let status = cluster.admin("status", "data", &[]).text();
     assert!(status.contains("the disk is full"), "{status}");

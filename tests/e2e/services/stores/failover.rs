@@ -1,8 +1,9 @@
-//! Several PostgreSQL hosts in one URL, and the manual's advice on which standby to promote.
+//! Several PostgreSQL hosts in one URL, which standby to promote, and a keeper that is cut off.
 
 use std::net::TcpListener;
 
 use super::database::Database;
+use super::fleet::Fleet;
 use crate::services::shell;
 use crate::support::eventually;
 use crate::support::process::{Cluster, text};
@@ -58,4 +59,19 @@ fn of_the_listed_standbys_only_the_one_that_is_furthest_ahead_has_every_commit()
     assert_eq!(alice.ok(&["get", "chart"]), "on the second alone");
     cluster.close_epoch();
     alice.ok(&["verify"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_keeper_that_cannot_reach_the_ledger_makes_way_unless_nobody_else_can() {
+    let mut fleet = Fleet::start("");
+    fleet.processes.iter_mut().for_each(|process| *process = None);
+    std::fs::write(fleet.folder(0).join("ledger-url"), "http://127.0.0.1:1").unwrap();
+    fleet.try_restart(0).unwrap();
+    // Alone, it takes the role back each time.
+    eventually(|| fleet.log(0).matches("is now the keeper").count() >= 2);
+    fleet.try_restart(1).unwrap();
+    eventually(|| fleet.keeper_among(&[0, 1]) == 1);
+    assert_eq!(fleet.close_epoch(1), 1);
+    assert_eq!(fleet.metric(0, "keeper"), 0);
 }

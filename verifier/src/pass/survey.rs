@@ -1,0 +1,126 @@
+//! What the change lists say of a pass's objects. An epoch whose list is not known says nothing,
+//! and is checked for every object.
+
+use std::collections::HashMap;
+
+use ghostor_io::blocking;
+use ghostor_proto::changes::ChangeList;
+use ghostor_proto::{Epoch, ObjectId, ServerId, Window};
+use ghostor_sdk::Error;
+use ghostor_sdk::internal::Cause;
+
+use super::fetch::Setback;
+use super::ledger::{Final, current};
+use super::lists::Lists;
+use super::reach::Starts;
+use crate::{Verdict, Verifier};
+
+/// Bounds the memory that a server can take by listing every object in every epoch.
+const MOST_MENTIONS: usize = 1 << 22;
+
+#[derive(Default)]
+pub struct Survey {
+    /// An object was looked for in the windows from the one that holds its start.
+    pub starts: Starts,
+    windows: HashMap<Window, Read>,
+    has_lists: bool,
+}
+
+/// With a bit for each epoch of a window.
+#[derive(Default)]
+struct Read {
+    with_list: u32,
+    mentions: HashMap<ObjectId, u32>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Listing {
+    Listed,
+    Unlisted,
+    NoList,
+    /// The list, if there is one, was too dear or could not be had.
+    Unknown,
+}
+
+impl Survey {
+    pub fn without_lists(starts: Starts) -> Self {
+        Self { starts, ..Self::default() }
+    }
+
+    pub fn has_lists(&self) -> bool {
+        self.has_lists
+    }
+
+    pub fn listing(&self, object: ObjectId, epoch: Epoch) -> Listing {
+        let window = Window::containing(epoch);
+        let was_sought = self.starts.get(&object).is_some_and(|start| *start <= window.last());
+        match self.windows.get(&window).filter(|_| was_sought) {
+            None => Listing::Unknown,
+            Some(read) if read.with_list & bit(epoch) == 0 => Listing::NoList,
+            Some(read) => match read.mentions.get(&object) {
+                Some(epochs) if epochs & bit(epoch) != 0 => Listing::Listed,
+                _ => Listing::Unlisted,
+            },
+        }
+    }
+
+    /// The newest first, since most objects need only those. It may be stopped at any point.
+    pub async fn read(&mut self, verifier: &Verifier, ledger: &Final) -> Result<(), Error> {
+        let Some(first) = self.starts.values().min() else { return Ok(()) };
+        let (mut lists, server, mut mentions) =
+            (Lists::new(&verifier.home), verifier.home.server().id(), 0);
+        lists.forget(ledger.floor, ledger.last()).await;
+        let windows = Vec::from_iter(ledger.windows(ledger.floor.next().max(*first)));
+        for (window, checkpoints) in windows.into_iter().rev() {
+            let kept = &checkpoints
+                [checkpoints.partition_point(|signed| signed.claim().epoch < ledger.floor)..];
+            if !kept.iter().any(|signed| signed.claim().policy.allows_lists()) {
+                continue;
+            }
+            let sought = self.starts.iter().filter(|(_, start)| **start <= window.last());
+            let sought: Vec<ObjectId> = sought.map(|(object, _)| *object).collect();
+            match verifier.in_time(lists.of(window, kept, sought.len())).await {
+                Ok(Some(found)) if mentions < MOST_MENTIONS => {
+                    let read = blocking(move || Read::of(server, &found, &sought)).await;
+                    mentions += read.mentions.len();
+                    self.has_lists |= read.with_list != 0;
+                    self.windows.insert(window, read);
+                }
+                Ok(_) => {}
+                Err(Setback::Local(error)) => return Err(error),
+                Err(Setback::Away(_)) => break,
+                Err(Setback::Failed(failure)) => {
+                    if failure.verdict() == Verdict::Misbehaved
+                        || !may_be_pruned(verifier, window, ledger).await
+                    {
+                        verifier.alarm_for(None, Cause::History, failure).await?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Read {
+    fn of(server: ServerId, lists: &[ChangeList], sought: &[ObjectId]) -> Self {
+        let mut read = Self::default();
+        for list in lists {
+            read.with_list |= bit(list.epoch());
+            for object in sought.iter().filter(|object| list.has(server, **object)) {
+                *read.mentions.entry(*object).or_default() |= bit(list.epoch());
+            }
+        }
+        read
+    }
+}
+
+/// The server goes on pruning while a pass runs.
+async fn may_be_pruned(verifier: &Verifier, window: Window, ledger: &Final) -> bool {
+    let now = verifier.in_time(current(verifier)).await;
+    now.map_or(true, |now| now.floor > ledger.floor.max(window.anchor()))
+}
+
+fn bit(epoch: Epoch) -> u32 {
+    1 << (epoch.0 % Window::EPOCHS)
+}
