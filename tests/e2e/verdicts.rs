@@ -264,7 +264,7 @@ fn a_damaged_proof_says_why_it_proves_nothing() {
     let with = |at: usize, byte: u8| [&proof[..at], &[byte], &proof[at + 1..]].concat();
     check(&proof[..proof.len() - 1]).fails_with("damaged or cut short");
     check(&with(proof.len() - 9, !proof[proof.len() - 9])).fails_with("statement 2 is not signed");
-    check(&with("ghostor/proof\0".len(), 2)).fails_with("format version 2");
+    check(&with("ghostor/proof\0".len(), 3)).fails_with("format version 3");
     check(b"").fails_with("not in Ghostor's proof format");
     Ran::of(ghostor().args(["proof", "check", "/dev/zero"]), b"").fails_with("too large");
     Ran::of(ghostor().args(["proof", "check", text(&alice.home)]), b"").exits(1);

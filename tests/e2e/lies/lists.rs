@@ -58,8 +58,8 @@ pub async fn tell(lie: Lie, world: &World) {
             let mut hand = world.hand().await;
             let owner = hand.owner(&seed_of(carol), "diary");
             let absent = hand.open(owner.object()).await;
-            // Mallory spends from the other end.
-            hand.wallet.truncate(1);
+            // Mallory may have spent any of these.
+            hand.wallet.clear();
             hand.create(&owner, &Acl::new()).await;
             rig.close_epoch().await;
             close_until_last_of(Window::EPOCHS).await;

@@ -247,7 +247,7 @@ fn a_busy_window_is_cut_where_enough_entries_have_gathered() {
         let end = |(seq, epoch): (&u64, u64)| EpochEnd {
             epoch: Epoch(epoch),
             head: Some(Head { seq: Seq(*seq), hash: Hash::ZERO }),
-            statement: past.mapped(0),
+            ..EpochEnd::claimed(past.object, past.ends[0].clone())
         };
         let ends: Vec<_> = counts.iter().zip(0..).map(end).collect();
         let span = |stretch: &[EpochEnd]| (stretch[0].epoch.0, stretch[stretch.len() - 1].epoch.0);

@@ -29,9 +29,10 @@ fn on_a_small_disk(mebibytes: u32, settings: &str) -> Cluster {
 async fn a_flood_of_reads_gets_dearer_and_leaves_room_for_an_honest_user() {
     // Without a limit, these would fill the disk four times over.
     const READS: usize = 24_000;
-    let mut cluster = on_a_small_disk(6, "min_free_bytes = 2000000");
+    let mut cluster =
+        on_a_small_disk(6, "min_free_bytes = 2000000\ncalm_calls_per_second = 1000000");
     let alice = cluster.person("alice");
-    ["chart", "old"].iter().for_each(|name| drop(alice.put(name, name)));
+    ["chart", "old"].iter().for_each(|name| alice.put(name, name));
     let mut hand = Hand::to(&cluster.address).await;
     let owner = hand.owner(&Seed::generate(), "bait");
     let (keys, _) = hand.create(&owner, &Acl::new()).await;
