@@ -13,13 +13,33 @@ use ghostor_io::files;
 use ghostor_ledger::Page;
 use ghostor_ledger::mock::{Publish, Published};
 use ghostor_proto::crypto::{Secret, Signed, SigningKey};
-use ghostor_proto::{Checkpoint, Epoch, LedgerIdentity, ServerId, ServerIdentity};
+use ghostor_proto::{Checkpoint, Epoch, Extensible, LedgerIdentity, ServerId, ServerIdentity};
 
+const KEY_FILE: &str = "ledger.key";
 const CHECKPOINTS_PER_PAGE: u32 = 512;
 const CHECKPOINTS_PER_PACK: u64 = 512;
 
 #[derive(BorshSerialize, BorshDeserialize)]
-struct StoredKey(Secret);
+struct StoredKey {
+    secret: Secret,
+    /// Raises the file's version, so that a release which cannot read packs asks for an upgrade.
+    #[borsh(skip)]
+    has_packs: bool,
+}
+
+ghostor_proto::extensible_formats!(StoredKey = "ledger/key");
+
+impl Extensible for StoredKey {
+    type Extension = ();
+
+    fn extension(&self) -> Option<()> {
+        self.has_packs.then_some(())
+    }
+
+    fn extended(self, (): ()) -> Option<Self> {
+        Some(Self { has_packs: true, ..self })
+    }
+}
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct StoredCheckpoint(Signed<Checkpoint>);
@@ -27,11 +47,7 @@ struct StoredCheckpoint(Signed<Checkpoint>);
 #[derive(BorshSerialize, BorshDeserialize)]
 struct Pack(Vec<Signed<Checkpoint>>);
 
-ghostor_proto::formats!(
-    StoredKey = "ledger/key",
-    StoredCheckpoint = "ledger/checkpoint",
-    Pack = "ledger/pack",
-);
+ghostor_proto::formats!(StoredCheckpoint = "ledger/checkpoint", Pack = "ledger/pack",);
 
 pub struct Book {
     pub key: SigningKey,
@@ -47,17 +63,17 @@ impl Book {
         files::create_dir(&checkpoints)?;
         let in_use = || files::invalid(folder, "another ledger is running in this folder");
         let lock = files::try_lock(&folder.join("lock"))?.ok_or_else(in_use)?;
-        let key_path = folder.join("ledger.key");
+        let key_path = folder.join(KEY_FILE);
         let stored = match files::load(&key_path)? {
             Some(stored) => stored,
             None => {
-                let stored = StoredKey(Secret::generate());
+                let stored = StoredKey { secret: Secret::generate(), has_packs: false };
                 files::save(&key_path, &stored)?;
                 stored
             }
         };
         let counts = Mutex::new(count_epochs(&checkpoints)?);
-        Ok(Self { key: SigningKey::new(&stored.0), checkpoints, counts, _lock: lock })
+        Ok(Self { key: SigningKey::new(&stored.secret), checkpoints, counts, _lock: lock })
     }
 
     pub fn publish(&self, Publish { descriptor, checkpoint }: Publish) -> io::Result<Published> {
@@ -95,13 +111,17 @@ impl Book {
         Ok(Published::Stored)
     }
 
-    /// Also makes good what a crash, or a release without packs, has left.
+    /// Files go only a whole pack later than theirs is made, so a backup that has listed a file
+    /// which is then gone has listed its pack too.
     fn pack_before(&self, server: ServerId, end: Epoch) -> io::Result<()> {
         for first in (0..end.0).step_by(CHECKPOINTS_PER_PACK as usize) {
-            let epochs = first..first + CHECKPOINTS_PER_PACK;
-            if self.path(server, Epoch(epochs.end - 1)).try_exists()? {
-                let pack = Pack(self.checkpoints(server, epochs.clone())?);
-                files::save(&self.pack_path(server, first), &pack)?;
+            let (epochs, pack) =
+                (first..first + CHECKPOINTS_PER_PACK, self.pack_path(server, first));
+            if !pack.try_exists()? {
+                files::save(&pack, &Pack(self.checkpoints(server, epochs)?))?;
+            } else if self.path(server, Epoch(epochs.end - 1)).try_exists()? {
+                let key = StoredKey { secret: self.key.secret(), has_packs: true };
+                files::save(&self.checkpoints.with_file_name(KEY_FILE), &key)?;
                 for path in epochs.map(|epoch| self.path(server, Epoch(epoch))) {
                     // The pack has it, so a file that stays or comes back does no harm.
                     let _ = std::fs::remove_file(path);

@@ -44,16 +44,16 @@ impl Tag {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Seal {
     pub epoch: Epoch,
+    /// So that a server cannot tell one verifier that the list is too long to fetch, and not another.
+    pub len: u32,
     pub root: Hash,
 }
 
 /// Part of a list, as it is stored and sent. An empty list has one page.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Page {
-    pub epoch: Epoch,
+    pub seal: Seal,
     pub number: u32,
-    /// Of the whole list.
-    pub len: u32,
     pub tags: Vec<Tag>,
 }
 
@@ -68,6 +68,7 @@ struct Run {
 /// One run, and its way to the root.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Excerpt {
+    len: u32,
     run: Run,
     siblings: Vec<Sibling>,
 }
@@ -96,7 +97,7 @@ impl ChangeList {
 
     /// From those of `pages` that are of `epoch`. Only its seal can show that it is whole.
     pub fn gather<'a>(epoch: Epoch, pages: impl IntoIterator<Item = &'a Page>) -> Self {
-        let own = pages.into_iter().filter(|page| page.epoch == epoch);
+        let own = pages.into_iter().filter(|page| page.seal.epoch == epoch);
         Self::new(epoch, own.flat_map(|page| &page.tags).copied().collect())
     }
 
@@ -110,9 +111,8 @@ impl ChangeList {
     }
 
     pub fn pages(&self) -> impl Iterator<Item = Page> {
-        let (epoch, len) = (self.epoch, self.tags.len() as u32);
-        let page =
-            move |(tags, number): (&[Tag], _)| Page { epoch, number, len, tags: tags.into() };
+        let seal = self.seal();
+        let page = move |(tags, number): (&[Tag], _)| Page { seal, number, tags: tags.into() };
         self.pieces(TAGS_PER_PAGE).zip(0..).map(page)
     }
 
@@ -138,7 +138,7 @@ impl ChangeList {
                 |pair: &[Hash]| pair.get(1).map_or(pair[0], |right| parent(pair[0], *right));
             (level, at) = (level.chunks(2).map(above).collect(), at / 2);
         }
-        Excerpt { run, siblings }
+        Excerpt { len: self.tags.len() as u32, run, siblings }
     }
 
     fn run(&self, number: usize) -> Run {
@@ -162,7 +162,7 @@ impl Excerpt {
             Sibling::Left(left) => parent(left, below),
             Sibling::Right(right) => parent(below, right),
         };
-        Seal { epoch, root: self.siblings.iter().fold(self.run.digest(), climb) }
+        Seal { epoch, len: self.len, root: self.siblings.iter().fold(self.run.digest(), climb) }
     }
 
     pub fn lacks(&self, tag: Tag) -> bool {

@@ -344,7 +344,7 @@ mod tests {
     fn the_proof_beside_the_list_shows_its_seal_and_no_object() {
         let mut stored = Stored::new();
         let bare = updated(Map::EMPTY, &mut stored, &[(object(1), head(1))]);
-        let seal = Seal { epoch: Epoch(1), root: Hash([1; 32]) };
+        let seal = Seal { epoch: Epoch(1), len: 0, root: Hash([1; 32]) };
         let (listed, nodes) = bare.seal_list(&stored, SERVER, seal).unwrap();
         stored.extend(nodes.new);
         let stale = updated(listed, &mut stored, &[(object(2), head(1))]);

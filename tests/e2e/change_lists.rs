@@ -2,16 +2,17 @@
 
 use std::sync::{Arc, Mutex};
 
-use ghostor_proto::changes::{Page, Tag, beside_the_list};
+use ghostor_proto::changes::{Page, Seal, Tag, beside_the_list};
 use ghostor_proto::wire::{Changes, ListChanges, ListHeads, ProveHead};
-use ghostor_proto::{Epoch, ObjectId, Rejection};
+use ghostor_proto::{Acl, Epoch, ObjectId, Rejection};
 use ghostor_sdk::{User, Verdict};
 use ghostor_server::Retention;
 use ghostor_server::internal::keys;
 use ghostor_verifier::Verifier;
 
-use crate::lies::{FalseEpochs, Forge};
+use crate::lies::{FalseEpochs, Forge, show};
 use crate::support::backend::Reply;
+use crate::support::hand::seed_of;
 use crate::support::rig::{Rig, easy_settings};
 
 const OBJECTS: usize = 16;
@@ -126,23 +127,65 @@ async fn an_epoch_without_a_list_is_checked_for_every_object() {
 }
 
 #[tokio::test]
-async fn lists_that_are_too_long_or_never_end_or_are_put_off_give_way_to_proofs() {
+async fn lists_that_are_not_given_never_pass_for_a_reason_to_ask_about_everything_in_silence() {
     let (rig, _, _) = clinic().await;
     let tag = Tag::of(rig.identity.public.id(), Epoch(0), beside_the_list());
-    let page = |len, tags| Page { epoch: Epoch(1), number: 0, len, tags: vec![tag; tags] };
-    let replies = [
-        Reply::of(&Changes(vec![page(u32::MAX, 1)])),
-        Reply::of(&Changes(vec![page(0, 2048); 32])),
-        Reply::rejecting(Rejection::Busy),
-    ];
-    for reply in replies {
+    let true_page = rig.backend().records.row(&keys::change_page(Epoch(1), 0)).unwrap();
+    let page =
+        |len, tags| Page { seal: Seal { len, ..true_page.seal }, number: 0, tags: vec![tag; tags] };
+    for (reply, verdict, windows) in [
+        (Reply::of(&Changes(vec![page(u32::MAX, 1)])), Verdict::Unverifiable, OBJECTS),
+        (Reply::of(&Changes(vec![page(0, 2048); 32])), Verdict::Unverifiable, OBJECTS),
+        (Reply::of(&true_page), Verdict::Unverifiable, OBJECTS),
+        (Reply::rejecting(Rejection::Busy), Verdict::Pending, 0),
+    ] {
         rig.lie(move |exchange| {
             let reply = exchange.call::<ListChanges>().map(|_| reply.clone());
             async move { if let Some(reply) = reply { reply } else { exchange.honestly().await } }
         });
-        let asked = pass(&rig, |verifier| verifier, Verdict::Verified).await;
-        assert!(asked.windows.len() == OBJECTS && asked.lists <= 3, "{asked:?}");
+        let asked = pass(&rig, |verifier| verifier, verdict).await;
+        assert!(asked.windows.len() == windows && asked.lists <= 8, "{asked:?}");
+        rig.verifier(0).await.acknowledge(None).await.unwrap();
     }
+}
+
+#[tokio::test]
+async fn lists_that_cost_more_than_proofs_give_way_to_them() {
+    let (rig, _, objects) = clinic().await;
+    let false_epochs = FalseEpochs::on(&rig);
+    false_epochs.padded(200_000).close(&rig, objects[0], false).await;
+    let asked = pass(&rig, |verifier| verifier, Verdict::Verified).await;
+    assert_eq!((asked.windows.len(), asked.lists), (OBJECTS, 1));
+}
+
+#[tokio::test]
+async fn a_home_that_checks_in_full_still_sees_that_its_own_entries_are_listed() {
+    let (rig, alice, objects) = clinic().await;
+    alice.put("0", "y").await.unwrap();
+    FalseEpochs::on(&rig).close(&rig, objects[0], false).await;
+    pass(&rig, |verifier| verifier.full(true), Verdict::Misbehaved).await;
+}
+
+#[tokio::test]
+async fn a_stranger_looks_at_the_last_epoch_without_a_list() {
+    let rig = Rig::with(easy_settings(), true).await;
+    rig.restart_with(|settings| settings.retention = Some(Retention::Epochs(4095))).await;
+    let (alice, mut hand) = (rig.user(0).await, rig.hand().await);
+    let owner = hand.owner(&seed_of(&alice), "diary");
+    let absent = hand.open(owner.object()).await;
+    hand.create(&owner, &Acl::new()).await;
+    rig.close_epoch().await;
+    rig.restart_with(|settings| settings.retention = None).await;
+    for _ in 2..31 {
+        rig.close_epoch().await;
+    }
+    let false_epochs = FalseEpochs::on(&rig);
+    show(&rig, absent, false_epochs.close(&rig, owner.object(), true).await.next());
+    assert!(alice.get("diary").await.is_err());
+    false_epochs.tell_again(&rig);
+    false_epochs.close(&rig, owner.object(), true).await;
+    let report = rig.verifier(0).await.short_seasons(1024).verify().await.unwrap();
+    assert_eq!(report.verdict, Verdict::Misbehaved);
 }
 
 #[tokio::test]

@@ -17,6 +17,7 @@ use crate::support::world::{ALICE, CHART, World};
 
 fn subject(exchange: &Exchange) -> Option<ObjectId> {
     let heads = exchange.call::<ListHeads>().map(|call| call.object);
+    let heads = heads.filter(|object| *object != ghostor_proto::changes::beside_the_list());
     heads.or(exchange.call::<ListEntries>().map(|call| call.object))
 }
 

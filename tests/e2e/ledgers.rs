@@ -142,12 +142,17 @@ async fn the_mock_packs_old_checkpoints_and_reads_them_as_before() {
             ledger = MockLedger::open(folder.path()).unwrap();
         }
     }
-    assert_eq!(crate::support::files_under(&folder.path().join("checkpoints")).len(), 2 + 6);
+    assert_eq!(crate::support::files_under(&folder.path().join("checkpoints")).len(), 2 + 512 + 6);
+    assert!(
+        std::fs::read(folder.path().join("ledger.key"))
+            .unwrap()
+            .starts_with(b"ghostor/ledger/key\0\x02")
+    );
     for from in [0, 1, 511, 512, 700, 1024] {
         let page = ledger.read(server.id(), Epoch(from as u64), 512).await.unwrap();
         assert!(page.checkpoints == all[from..all.len().min(from + 512)], "from {from}");
     }
-    ledger.publish(&server, &all[600]).await.unwrap();
-    let rival = ledger.publish(&server, &checkpoint(&server, &key, 600, 2)).await;
-    assert_eq!(rival, Err(LedgerError::AlreadyWritten(Epoch(600))));
+    ledger.publish(&server, &all[60]).await.unwrap();
+    let rival = ledger.publish(&server, &checkpoint(&server, &key, 60, 2)).await;
+    assert_eq!(rival, Err(LedgerError::AlreadyWritten(Epoch(60))));
 }

@@ -173,8 +173,9 @@ const SHARE: &str = "open 78, submit 2479";
 const DELETE: &str = "open 78, submit 371";
 const CREATE: &str = "open 78, submit 2966";
 const TOKENS: &str = "tokens 4149, tokens 4190";
-/// One pass to verify, and one to list the entries.
-const VERIFY: &str = "heads 87, heads 128, entries 138 | heads 87, heads 128, entries 138";
+/// The change lists, one pass to verify, and one to list the entries.
+const VERIFY: &str = "heads 87, heads 128, changes 102 | heads 87, heads 128, entries 138 | \
+    heads 87, heads 128, entries 138";
 
 #[tokio::test(flavor = "multi_thread")]
 async fn reads_look_the_same_from_everyone() {

@@ -86,7 +86,7 @@ async fn after_a_proof_the_sdk_refuses_the_server_unless_told_to_salvage() {
 async fn an_alarm_stays_until_it_is_acknowledged_and_returns_if_its_cause_does() {
     let world = World::new(true).await;
     let (rig, verifier) = (&world.rig, world.rig.verifier(BOB).await);
-    tell(Lie::HistoryWithheld, &world).await;
+    tell(Lie::HistoryCutShort, &world).await;
     rig.close_epoch().await;
     let alarms = async || -> Vec<u64> {
         verifier.verify().await.unwrap().alarms.iter().map(|alarm| alarm.id).collect()

@@ -44,15 +44,14 @@ pub(super) fn trail_at(row: &Row, first: usize) -> rusqlite::Result<Option<Trail
     Ok(columns.map(|((through, proven_at), due)| Trail { through, proven_at, due }))
 }
 
-/// Unless the object is not watched, or another verifier has come further meanwhile.
+/// Unless another verifier has come further meanwhile.
 pub(super) fn keep(
     db: &Connection,
     object: ObjectId,
     Trail { through, proven_at, due }: Trail,
     head: ProvenHead,
 ) -> rusqlite::Result<()> {
-    let sql = "INSERT INTO trails SELECT object, ?2, ?3, ?4 FROM objects
-            WHERE object = ?1 AND watch_from IS NOT NULL
+    let sql = "INSERT INTO trails VALUES (?1, ?2, ?3, ?4)
         ON CONFLICT DO UPDATE SET through = ?2, proven_at = ?3, due = ?4 WHERE through <= ?2";
     let object = object.as_bytes();
     if run(db, sql, params![object, int(through.0), int(proven_at.0), int(due.0)])? > 0 {
@@ -67,7 +66,13 @@ pub(super) fn extend(db: &Connection, object: ObjectId, through: Epoch) -> rusql
     run(db, sql, params![int(through.0), object.as_bytes()]).map(drop)
 }
 
-pub(super) fn forget(db: &Connection, object: &[u8; 32]) -> rusqlite::Result<()> {
-    run(db, "DELETE FROM trails WHERE object = ?", [object])?;
-    run(db, "DELETE FROM trail_heads WHERE object = ?", [object]).map(drop)
+/// Once the object is not watched, and has no evidence left to check.
+pub(super) fn forget_if_done(db: &Connection, object: &[u8; 32]) -> rusqlite::Result<()> {
+    let sql = "DELETE FROM trails WHERE object = ?1
+        AND NOT EXISTS (SELECT 1 FROM objects WHERE object = ?1 AND watch_from IS NOT NULL)
+        AND NOT EXISTS (SELECT 1 FROM journal WHERE object = ?1 AND NOT set_aside)";
+    if run(db, sql, [object])? > 0 {
+        run(db, "DELETE FROM trail_heads WHERE object = ?", [object])?;
+    }
+    Ok(())
 }

@@ -61,8 +61,7 @@ impl Home {
             FROM (SELECT object FROM objects WHERE watch_from IS NOT NULL
                 UNION SELECT object FROM journal WHERE NOT set_aside) AS known
             LEFT JOIN objects ON objects.object = known.object
-            LEFT JOIN trails ON trails.object = known.object
-                AND watch_from IS NOT NULL AND verified_through IS NOT NULL
+            LEFT JOIN trails ON trails.object = known.object AND verified_through IS NOT NULL
             LEFT JOIN journal ON journal.object = known.object AND NOT set_aside
             GROUP BY known.object ORDER BY 2"
         );
@@ -92,6 +91,7 @@ impl Home {
             checked.iter().try_for_each(prune)?;
             learned.iter().try_for_each(|receipt| remember_if_latest(db, receipt))?;
             trail.map(|(trail, head)| trails::keep(db, object, trail, head)).transpose()?;
+            trails::forget_if_done(db, object.as_bytes())?;
             note_verified(db, object, through)
         })
         .await
@@ -161,7 +161,7 @@ pub(super) fn end_unless_named(db: &Connection, object: &[u8; 32]) -> rusqlite::
     let sql = "UPDATE objects SET watch_from = NULL
         WHERE object = ?1 AND NOT EXISTS (SELECT 1 FROM catalog WHERE object = ?1)
             AND NOT EXISTS (SELECT 1 FROM folders WHERE object = ?1)";
-    if run(db, sql, [object])? > 0 { trails::forget(db, object) } else { Ok(()) }
+    run(db, sql, [object]).and_then(|_| trails::forget_if_done(db, object))
 }
 
 pub(super) fn remember_if_latest(db: &Connection, receipt: &Receipt) -> rusqlite::Result<()> {

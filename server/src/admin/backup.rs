@@ -30,7 +30,16 @@ const MAX_CATCH_UPS: usize = 1000;
 pub fn run(server: &Inspector, data: &Path, outbox: &Outbox) -> Result<(), Error> {
     // A hosted ledger goes first. Copied later, it could be ahead of the records.
     for path in data_dir::small_files(data)? {
-        let bytes = files::read_small(&data.join(&path))?.to_vec();
+        let bytes = match files::read_small(&data.join(&path)) {
+            // The ledger has moved it into a pack, which is in the list too.
+            Err(gone)
+                if gone.kind() == ErrorKind::NotFound
+                    && Path::new(&path).starts_with(data_dir::HOSTED_LEDGER) =>
+            {
+                continue;
+            }
+            read => read?.to_vec(),
+        };
         outbox.send(Reply::Piece(Piece::File(path, bytes)))?;
     }
     let mut copy = Copy { outbox, batch: Batch::new(), batch_bytes: 0, blobs: BTreeMap::new() };

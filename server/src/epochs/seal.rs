@@ -196,7 +196,7 @@ impl Sealer {
 }
 
 fn write_pages(txn: &mut Transaction, pages: &[Page]) {
-    pages.iter().for_each(|page| txn.put(keys::change_page(page.epoch, page.number), page));
+    pages.iter().for_each(|page| txn.put(keys::change_page(page.seal.epoch, page.number), page));
 }
 
 fn map_slice(

@@ -28,7 +28,14 @@ pub fn admit(
             room.require_for_deletion().map(|()| MAX_ENTRIES_PER_EPOCH)?
         }
         (operation, _) if operation.is_owners() => {
-            room.require_for_owner().map(|()| MAX_ENTRIES_PER_EPOCH.min(2 * quota))?
+            room.require_for_owner()?;
+            // The quota may have fallen below what members have used already.
+            let follows_a_member = last.is_some_and(|last| !last.operation().is_owners());
+            if follows_a_member {
+                MAX_ENTRIES_PER_EPOCH
+            } else {
+                MAX_ENTRIES_PER_EPOCH.min(2 * quota)
+            }
         }
         _ => room.require_for_member().map(|()| quota - quota / OWNERS_PART)?,
     };

@@ -6,7 +6,7 @@
 //! deleted, because a request that is not found may be refused only where history is whole.
 
 use ghostor_io::blocking;
-use ghostor_proto::changes::PAGES_PER_REPLY;
+use ghostor_proto::changes::{PAGES_PER_REPLY, SEASON_EPOCHS};
 use ghostor_proto::{Checkpoint, Epoch, Head, LedgerIdentity, Policy, Seq};
 
 use super::pause::require_leave;
@@ -104,7 +104,10 @@ impl Pruner {
                 shredder.delete(nodes.chain([key.bytes]).collect()).await?;
             }
         }
-        shredder.delete_range(keys::change_pages_in(epoch), PAGES_PER_REPLY).await?;
+        // Now and then from the start, since a keeper of a release without lists leaves them behind.
+        let first = if epoch.0.is_multiple_of(SEASON_EPOCHS) { Epoch(0) } else { epoch };
+        let pages = keys::change_page(first, 0)..keys::change_pages_in(epoch).end;
+        shredder.delete_range(pages, PAGES_PER_REPLY).await?;
         shredder.delete_all(keys::requests_in(epoch)).await
     }
 

@@ -17,7 +17,11 @@ use ghostor_server::internal::keys;
 use crate::support::rig::Rig;
 
 #[derive(Clone, Default)]
-pub struct FalseEpochs(Arc<Mutex<BTreeMap<Epoch, FalseMap>>>);
+pub struct FalseEpochs {
+    maps: Arc<Mutex<BTreeMap<Epoch, FalseMap>>>,
+    /// How many tags of no object each list gets.
+    padding: u64,
+}
 
 struct FalseMap {
     map: Map,
@@ -55,6 +59,10 @@ impl FalseEpochs {
         epochs
     }
 
+    pub fn padded(self, padding: u64) -> Self {
+        Self { padding, ..self }
+    }
+
     pub fn tell_again(&self, rig: &Rig) {
         let told = self.clone();
         rig.lie(move |exchange| {
@@ -80,7 +88,8 @@ impl FalseEpochs {
         let backend = rig.backend_on(records.clone(), Arc::new(Drawer(rig.ledger.clone()))).await;
         let epoch = backend.server.epochs.close_epoch().await.unwrap();
 
-        let (mut heads, mut tags) = (HashMap::new(), Vec::new());
+        let padding = (0..self.padding).map(|number| Tag::of(server, Epoch(!number), hidden));
+        let (mut heads, mut tags) = (HashMap::new(), Vec::from_iter(padding));
         for (key, head) in records.snapshot().into_iter().filter(|(key, _)| key[0] == b'h') {
             let object = keys::object_at_start(&key).unwrap();
             heads.entry(object).or_insert(Head::decode(&head).unwrap());
@@ -95,7 +104,7 @@ impl FalseEpochs {
         nodes.0.extend(changes.new);
         let (map, changes) = map.seal_list(&nodes, server, list.seal()).unwrap();
         nodes.0.extend(changes.new);
-        self.0.lock().unwrap().insert(epoch, FalseMap { map, nodes, heads });
+        self.maps.lock().unwrap().insert(epoch, FalseMap { map, nodes, heads });
 
         list.pages().for_each(|page| records.set(keys::change_page(epoch, page.number), &page));
         let mut sealed = records.row(&keys::sealed(epoch)).unwrap();
@@ -108,7 +117,7 @@ impl FalseEpochs {
 
     fn falsify(&self, object: ObjectId, proven: &mut ProvenHead) {
         let Checkpoint { server, epoch, .. } = *proven.checkpoint.claim();
-        if let Some(FalseMap { map, nodes, heads }) = self.0.lock().unwrap().get(&epoch) {
+        if let Some(FalseMap { map, nodes, heads }) = self.maps.lock().unwrap().get(&epoch) {
             proven.proof = map.prove(nodes, server, object, heads.get(&object).copied()).unwrap();
         }
     }

@@ -10,7 +10,7 @@ use ghostor_verifier::{Report, Verdict};
 
 pub use catalog::{Due, Lie};
 pub use false_epochs::FalseEpochs;
-pub use forge::Forge;
+pub use forge::{Forge, show};
 pub use tell::tell;
 
 use crate::support::process::confirm_proof;

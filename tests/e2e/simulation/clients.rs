@@ -31,7 +31,7 @@ pub async fn verify(
             weather.count("released passes");
             return Ok(released::verify(&world.rig, client).await);
         }
-        // It may rightly settle an epoch without a look at its list.
+        // It looks at the lists only for its own entries.
         1 if !weather.needs_lists => ("full passes", world.rig.verifier(client).await),
         _ => ("passes by the lists", world.following_lists(client).await),
     };

@@ -12,7 +12,7 @@ use crate::audit::{self, Failure};
 use crate::report::Remarks;
 
 /// Bounds a pass's memory. That is over seven years of 15-minute epochs; the next pass goes on.
-const MAX_CHECKPOINTS: usize = 1 << 18;
+pub const MAX_CHECKPOINTS: usize = 1 << 18;
 
 /// A run of final checkpoints that has passed check 1.
 pub struct Final {
@@ -107,18 +107,21 @@ pub async fn current(verifier: &Verifier) -> Result<Final, Setback> {
     Final::fetch(verifier, Epoch(u64::MAX), None).await
 }
 
-/// Returns `None` if there is nothing to check against; the home then says why.
+/// Returns `None` if there is nothing to check against, or if finding the `earliest` epoch has met
+/// a setback. The home then says why.
 pub async fn read(
     verifier: &Verifier,
     watchlist: &[Watched],
-    earliest: Option<Epoch>,
+    earliest: Result<Option<Epoch>, Setback>,
     remarks: &mut Remarks,
 ) -> Result<Option<Final>, Error> {
     let LedgerMark { newest, away_since } = verifier.home.ledger_mark().await?;
     let pinned = newest.as_ref().map(|(checkpoint, _)| checkpoint);
-    let anchor = earliest.map(|epoch| Window::containing(epoch).anchor());
-    let first = anchor.into_iter().chain(pinned.map(|pinned| pinned.claim().epoch)).min();
-    let fetch = Final::fetch(verifier, first.unwrap_or(Epoch(u64::MAX)), pinned);
+    let fetch = async {
+        let anchor = earliest?.map(|epoch| Window::containing(epoch).anchor());
+        let first = anchor.into_iter().chain(pinned.map(|pinned| pinned.claim().epoch)).min();
+        Final::fetch(verifier, first.unwrap_or(Epoch(u64::MAX)), pinned).await
+    };
 
     match verifier.in_time(fetch).await {
         Ok(ledger) => {

@@ -1,20 +1,23 @@
 //! Fetches change lists, and holds them against the map. The home keeps small ones, since each
 //! object that it begins to watch needs them all again.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::{blocking, files};
 use ghostor_proto::changes::{ChangeList, MAX_TAGS, PAGES_PER_REPLY, Page, Tag, beside_the_list};
 use ghostor_proto::crypto::Signed;
-use ghostor_proto::wire::{Changes, ListChanges, ProvenHead};
+use ghostor_proto::wire::{ListChanges, ProvenHead};
 use ghostor_proto::{Checkpoint, Epoch, Format, ObjectId, ServerIdentity, Window};
+use ghostor_sdk::Error;
 use ghostor_sdk::internal::Home;
 
 use super::fetch::{Fetcher, Setback, withheld};
 use crate::audit::{Audited, EpochEnd, Failure, epoch_ends};
 use crate::proof::Statement;
 
+const TRIES: usize = 8;
 const LARGEST_KEPT_BYTES: usize = 256 << 10;
 const MOST_KEPT_WINDOWS: u64 = 512;
 /// What one window's lists may cost, however few or many objects they would spare.
@@ -31,6 +34,7 @@ struct Said {
 ghostor_proto::formats!(Said = "kept-lists");
 
 pub struct Lists<'a> {
+    home: &'a Home,
     server: &'a ServerIdentity,
     folder: PathBuf,
     fetcher: Fetcher<'a>,
@@ -39,7 +43,7 @@ pub struct Lists<'a> {
 impl<'a> Lists<'a> {
     pub fn new(home: &'a Home) -> Self {
         let fetcher = Fetcher::new(home, beside_the_list());
-        Self { server: home.server(), folder: home.folder().join("lists"), fetcher }
+        Self { home, server: home.server(), folder: home.folder().join("lists"), fetcher }
     }
 
     /// The lists of all but the first of `checkpoints`, or `None` if the proofs of `objects` objects
@@ -65,9 +69,11 @@ impl<'a> Lists<'a> {
         let seals = ends.iter().map(|end| end.proven.clone()).collect();
         let mut said = Said { seals, pages: Vec::new() };
         if with_lists(&ends).next().is_some() {
+            // Coarsely, since a server sees where a verifier gives up.
+            let objects = 16usize.pow(objects.max(1).ilog(16));
             let allowance =
                 said.encode().len().saturating_mul(objects).clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE);
-            let Some(pages) = self.pages(window.first(), window.last(), allowance).await? else {
+            let Some(pages) = self.pages(window.first(), &said.seals, allowance).await? else {
                 return Ok(None);
             };
             said.pages = pages;
@@ -88,10 +94,11 @@ impl<'a> Lists<'a> {
         });
         let (seal, pages) = match kept {
             Some(kept) => kept,
-            None => (
-                self.fetcher.head(epoch).await?.ok_or_else(withheld)?,
-                self.pages(epoch, epoch, MOST_ALLOWANCE).await?.unwrap_or_default(),
-            ),
+            None => {
+                let seal = self.fetcher.head(epoch).await?.ok_or_else(withheld)?;
+                let pages = self.pages(epoch, std::slice::from_ref(&seal), MOST_ALLOWANCE).await?;
+                (seal, pages.unwrap_or_default())
+            }
         };
         let excerpt = ChangeList::gather(epoch, &pages).excerpt(self.server.id(), object);
         Ok(Statement::Listed(object, seal, excerpt))
@@ -112,33 +119,57 @@ impl<'a> Lists<'a> {
         blocking(forget).await;
     }
 
-    /// `None` once they turn out to have over `allowance` bytes.
+    /// From epoch `first` to that of the last of `seals`. `None` if the seals show that they have
+    /// over `allowance` bytes.
     async fn pages(
         &mut self,
         first: Epoch,
-        last: Epoch,
+        seals: &[ProvenHead],
         allowance: usize,
     ) -> Result<Option<Vec<Page>>, Setback> {
+        let last = seals.last().map(|seal| seal.checkpoint.claim().epoch);
         let (mut call, mut all) = (ListChanges { epoch: first, page: 0 }, Vec::new());
-        let (mut received, mut announced) = (0, 0usize);
+        let (mut received, mut sealed_lengths) = (0, BTreeMap::new());
         loop {
-            let Changes(mut pages) = self.fetcher.call(&call).await?;
-            pages.retain(|page| page.epoch <= last);
-            for page in &pages {
-                received += size_of::<Page>() + size_of_val(&page.tags[..]);
-                let len = if page.number == 0 { page.len as usize } else { 0 };
-                announced = announced.saturating_add(len.saturating_mul(size_of::<Tag>()));
+            let mut pages = self.ask(&call).await?;
+            pages.retain(|page| Some(page.seal.epoch) <= last);
+            for Page { seal, tags, .. } in &pages {
+                received += size_of::<Page>() + size_of_val(&tags[..]);
+                let own = seals.iter().find(|own| own.checkpoint.claim().epoch == seal.epoch);
+                if own.is_some_and(|own| own.proof.shows(own.checkpoint.claim(), *seal)) {
+                    sealed_lengths.insert(seal.epoch, u64::from(seal.len));
+                }
             }
-            if received.max(announced) > allowance {
+            if sealed_lengths.values().sum::<u64>() > (allowance / size_of::<Tag>()) as u64 {
                 return Ok(None);
+            } else if received > 2 * allowance {
+                return Err(
+                    Failure::Unverifiable("the server's change lists never end".into()).into()
+                );
             }
             let next = pages.last().filter(|_| pages.len() >= PAGES_PER_REPLY);
-            let next = next
-                .map(|page| ListChanges { epoch: page.epoch, page: page.number.saturating_add(1) });
+            let next = next.map(|page| ListChanges {
+                epoch: page.seal.epoch,
+                page: page.number.saturating_add(1),
+            });
             all.extend(pages);
             let Some(next) = next else { return Ok(Some(all)) };
             call = next;
         }
+    }
+
+    /// A process of an older release has no such route, and another connection may reach a newer one.
+    async fn ask(&mut self, call: &ListChanges) -> Result<Vec<Page>, Setback> {
+        for _ in 0..TRIES {
+            match self.fetcher.call(call).await {
+                Err(Error::BadReply(_)) => {
+                    self.fetcher = Fetcher::new(self.home, beside_the_list())
+                }
+                answer => return Ok(answer?.0),
+            }
+        }
+        Err(Failure::Unverifiable("the server has signed change lists, and serves none".into())
+            .into())
     }
 
     async fn kept(&self, window: Window) -> Option<Said> {

@@ -57,18 +57,29 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
     watchlist.retain(|watched| !is_proven(watched.object) && scope.includes(watched));
 
     let mut remarks = Remarks::default();
-    let reach = reach::of(verifier, &mut watchlist, follows_lists).await;
-    let ledger = ledger::read(verifier, &watchlist, reach.earliest, &mut remarks).await?;
+    let (earliest, starts) = match reach::of(verifier, &mut watchlist, follows_lists).await {
+        Ok(reach) => (Ok(reach.earliest), reach.starts),
+        Err(setback) => (Err(setback), Default::default()),
+    };
+    let ledger = ledger::read(verifier, &watchlist, earliest, &mut remarks).await?;
     // A server could be just fast enough about each thing, and still make the pass last for days.
     let allowed = verifier.time_per_object.saturating_add(verifier.deadline);
 
-    let mut survey = Survey::without_lists(reach.starts);
-    if let Some(ledger) = ledger.as_ref().filter(|ledger| follows_lists && !ledger.went_back) {
-        timeout(allowed, survey.read(verifier, ledger)).await.unwrap_or(Ok(()))?;
+    let mut survey = Survey::new(starts, follows_lists);
+    if let Some(ledger) = ledger.as_ref().filter(|ledger| !ledger.went_back) {
+        // Whoever checks every epoch needs the lists only to see that they have its own entries.
+        let first_own =
+            watchlist.iter().filter_map(|watched| Some(watched.statement_epochs?.0)).min();
+        let first = if follows_lists { survey.starts.values().copied().min() } else { first_own };
+        if let Some(first) = first {
+            survey.read(verifier, ledger, first, allowed).await?;
+        }
         let unchanged =
             watchlist.extract_if(.., |watched| is_unchanged(watched, &survey, ledger.last()));
-        home.settle_unchanged(unchanged.map(|watched| watched.object).collect(), ledger.last())
-            .await?;
+        let unchanged = Vec::from_iter(unchanged.map(|watched| watched.object));
+        if !unchanged.is_empty() {
+            home.settle_unchanged(unchanged, ledger.last()).await?;
+        }
     }
 
     // In a random order and at random times, so that neither shows which objects belong together.
@@ -108,7 +119,7 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
 fn is_unchanged(watched: &Watched, survey: &Survey, last: Epoch) -> bool {
     let Some(trail) = watched.trail.filter(|_| watched.statements == 0) else { return false };
     let is_unlisted = |epoch| survey.listing(watched.object, Epoch(epoch)) == Listing::Unlisted;
-    last < trail.due && (trail.through.0 + 1..=last.0).all(is_unlisted)
+    survey.may_skip && last < trail.due && (trail.through.0 + 1..=last.0).all(is_unlisted)
 }
 
 impl Verifier {

@@ -101,6 +101,9 @@ impl<'a> Turn<'a> {
         // From the rows themselves: one of an older epoch may have come since the list was made.
         let from = self.rows.iter().map(|row| row.epoch).chain(self.watched.watch_from).min();
         let Some((ledger, from)) = ledger.zip(from) else { return Ok(()) };
+        if let Some(cause) = &self.survey.delay {
+            return Err(Setback::Away(cause.clone()));
+        }
         if ledger.went_back {
             // What it holds now may contradict receipts that were verified long ago.
             let from = from.min(ledger.last());
@@ -159,13 +162,23 @@ impl<'a> Turn<'a> {
         let is_last = window.last() >= ledger.last();
         let has_evidence =
             |row: &Row| row.epoch >= window.first() && (is_last || row.epoch <= window.last());
-        let may_have_changed = |epoch| match self.survey.listing(self.watched.object, epoch) {
-            listing if epoch >= from => listing != Listing::Unlisted,
-            _ if epoch <= ledger.floor => false,
-            Listing::Unknown => {
-                ledger.checkpoint(epoch).is_some_and(|signed| signed.claim().policy.allows_lists())
+        let listing = |epoch| match self.survey.listing(self.watched.object, epoch) {
+            _ if !ledger
+                .checkpoint(epoch)
+                .is_some_and(|signed| signed.claim().policy.allows_lists()) =>
+            {
+                Listing::NoList
             }
-            listing => listing == Listing::Listed,
+            Listing::Unlisted if !self.survey.may_skip => Listing::Unknown,
+            listing => listing,
+        };
+        let may_have_changed = |epoch: Epoch| match listing(epoch) {
+            Listing::Unlisted => false,
+            _ if epoch >= from => true,
+            _ if epoch <= ledger.floor => false,
+            // Everyone checks those. The last of a run shows the head that the lists go on from.
+            Listing::NoList => listing(epoch.next()) != Listing::NoList,
+            Listing::Listed | Listing::Unknown => true,
         };
         let epochs = start.max(window.first()).0..=window.last().min(ledger.last()).0;
         self.rows.iter().any(has_evidence)
@@ -197,8 +210,8 @@ impl<'a> Turn<'a> {
         let anchors =
             std::iter::successors(Some(first), |anchor| Some(seasons.anchor_from(anchor.next())));
         for anchor in anchors.take_while(|anchor| *anchor < end) {
-            let is_owed =
-                self.follower.was_passed_over(anchor) || self.survey.has_lists() && anchor >= start;
+            let is_owed = self.follower.was_passed_over(anchor)
+                || self.survey.skips_anything() && anchor >= start;
             let Some(checkpoint) = ledger.checkpoint(anchor).filter(|_| is_owed) else { continue };
             match fetcher.epoch_end(checkpoint).await? {
                 Some(end) => {
@@ -207,11 +220,26 @@ impl<'a> Turn<'a> {
                     own.try_for_each(|own| audit::consistent(server, &[own, &end.statement]))?;
                     self.follower.follow(fetcher, &[end]).await?;
                 }
-                // By its own policy, so that a server cannot escape the check by shortening that.
-                None if checkpoint.claim().keeps_until(anchor)
-                    < current(self.verifier).await?.latest => {}
-                None => return Err(withheld().into()),
+                None => self.excuse_absent(checkpoint.claim(), ledger).await?,
             }
+        }
+        Ok(())
+    }
+
+    async fn excuse_absent(&self, anchor: &Checkpoint, ledger: &Final) -> Result<(), Setback> {
+        let now = current(self.verifier).await?;
+        if anchor.epoch >= ledger.floor.max(now.floor) {
+            return Err(withheld().into());
+        }
+        // Or a server could escape the check by shortening its retention.
+        if self.follower.was_passed_over(anchor.epoch)
+            && anchor.keeps_until(anchor.epoch) >= now.latest
+        {
+            let message = format!(
+                "epoch {} can never be verified: the server pruned it sooner than it had promised",
+                anchor.epoch
+            );
+            self.verifier.alarm(None, Cause::Pruned, message).await?;
         }
         Ok(())
     }

@@ -10,11 +10,15 @@ use ghostor_proto::changes::SEASON_EPOCHS;
 use ghostor_proto::{Epoch, ObjectId};
 use ghostor_sdk::internal::Watched;
 
-use super::ledger::{current, first_unchecked};
+use super::fetch::Setback;
+use super::ledger::{MAX_CHECKPOINTS, current, first_unchecked};
 use crate::Verifier;
 
 /// Another release has verified this home for so long that the trail's anchors may be pruned.
 const STALE_AFTER: u64 = 4 * SEASON_EPOCHS;
+
+/// So that one read of the ledger reaches from there to the present.
+const FURTHEST_BACK: u64 = MAX_CHECKPOINTS as u64 / 2;
 
 pub type Starts = HashMap<ObjectId, Epoch>;
 
@@ -25,34 +29,40 @@ pub struct Reach {
 }
 
 /// An object with a past is checked from the floor, since the server need keep nothing before it.
-/// If the ledger is away, reading it for the pass says so.
-pub async fn of(verifier: &Verifier, watchlist: &mut [Watched], follows_lists: bool) -> Reach {
+pub async fn of(
+    verifier: &Verifier,
+    watchlist: &mut [Watched],
+    follows_lists: bool,
+) -> Result<Reach, Setback> {
     for watched in watchlist.iter_mut() {
-        let from = watched.watch_from.unwrap_or_default();
+        let from = first_unchecked(watched).unwrap_or_default();
         watched.trail.take_if(|trail| trail.through.0.saturating_add(STALE_AFTER) < from.0);
     }
     let has_past = |watched: &Watched| watched.watch_from == Some(Epoch(0));
     let is_new = |watched: &Watched| {
         watched.trail.map(|trail| trail.through.next()) < first_unchecked(watched)
     };
-    let floor =
+    let now =
         match watchlist.iter().any(|watched| has_past(watched) || follows_lists && is_new(watched))
         {
-            true => verifier.in_time(current(verifier)).await.ok().map(|ledger| ledger.floor),
+            true => Some(verifier.in_time(current(verifier)).await?),
             false => None,
         };
+    let floor = now.as_ref().map(|now| now.floor);
+    let oldest_list =
+        now.map(|now| now.floor.next().max(Epoch(now.latest.0.saturating_sub(FURTHEST_BACK))));
     let (mut starts, mut anchors) = (Starts::new(), Vec::new());
     for watched in watchlist {
         watched.watch_from = floor.filter(|_| has_past(watched)).or(watched.watch_from);
         let Some(from) = first_unchecked(watched) else { continue };
         // Without lists, every epoch since the last anchor stands in for the listed ones.
         let furthest =
-            floor.filter(|_| follows_lists).map_or(verifier.seasons.start_of(from), Epoch::next);
+            oldest_list.filter(|_| follows_lists).unwrap_or(verifier.seasons.start_of(from));
         let followed = watched.trail.map_or(Epoch(0), |trail| trail.through.next());
         starts.insert(watched.object, from.min(furthest.max(followed)));
         anchors.extend(
             watched.trail.map(|trail| verifier.seasons.anchor_from(trail.proven_at.next())),
         );
     }
-    Reach { earliest: starts.values().copied().chain(anchors).min(), starts }
+    Ok(Reach { earliest: starts.values().copied().chain(anchors).min(), starts })
 }

@@ -2,12 +2,14 @@
 //! and is checked for every object.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use ghostor_io::blocking;
 use ghostor_proto::changes::ChangeList;
 use ghostor_proto::{Epoch, ObjectId, ServerId, Window};
 use ghostor_sdk::Error;
 use ghostor_sdk::internal::Cause;
+use tokio::time::timeout;
 
 use super::fetch::Setback;
 use super::ledger::{Final, current};
@@ -18,10 +20,14 @@ use crate::{Verdict, Verifier};
 /// Bounds the memory that a server can take by listing every object in every epoch.
 const MOST_MENTIONS: usize = 1 << 22;
 
-#[derive(Default)]
 pub struct Survey {
     /// An object was looked for in the windows from the one that holds its start.
     pub starts: Starts,
+    /// Whether an unlisted epoch may go unchecked.
+    pub may_skip: bool,
+    /// Why the lists could not be had for now. Checking in full instead would let a server have one
+    /// home ask for all of its objects, and so tell them from the others.
+    pub delay: Option<String>,
     windows: HashMap<Window, Read>,
     has_lists: bool,
 }
@@ -38,17 +44,17 @@ pub enum Listing {
     Listed,
     Unlisted,
     NoList,
-    /// The list, if there is one, was too dear or could not be had.
+    /// The list, if there is one, was not needed, too dear, or withheld.
     Unknown,
 }
 
 impl Survey {
-    pub fn without_lists(starts: Starts) -> Self {
-        Self { starts, ..Self::default() }
+    pub fn new(starts: Starts, may_skip: bool) -> Self {
+        Self { starts, may_skip, delay: None, windows: HashMap::new(), has_lists: false }
     }
 
-    pub fn has_lists(&self) -> bool {
-        self.has_lists
+    pub fn skips_anything(&self) -> bool {
+        self.may_skip && self.has_lists
     }
 
     pub fn listing(&self, object: ObjectId, epoch: Epoch) -> Listing {
@@ -64,13 +70,32 @@ impl Survey {
         }
     }
 
-    /// The newest first, since most objects need only those. It may be stopped at any point.
-    pub async fn read(&mut self, verifier: &Verifier, ledger: &Final) -> Result<(), Error> {
-        let Some(first) = self.starts.values().min() else { return Ok(()) };
+    /// Reads the lists from the window of `first` on.
+    pub async fn read(
+        &mut self,
+        verifier: &Verifier,
+        ledger: &Final,
+        first: Epoch,
+        allowed: Duration,
+    ) -> Result<(), Error> {
+        let too_slow = |_| Ok(Some("the change lists take too long to fetch".into()));
+        self.delay = timeout(allowed, self.read_all(verifier, ledger, first))
+            .await
+            .unwrap_or_else(too_slow)?;
+        Ok(())
+    }
+
+    /// Returns the cause of a delay.
+    async fn read_all(
+        &mut self,
+        verifier: &Verifier,
+        ledger: &Final,
+        first: Epoch,
+    ) -> Result<Option<String>, Error> {
         let (mut lists, server, mut mentions) =
             (Lists::new(&verifier.home), verifier.home.server().id(), 0);
         lists.forget(ledger.floor, ledger.last()).await;
-        let windows = Vec::from_iter(ledger.windows(ledger.floor.next().max(*first)));
+        let windows = Vec::from_iter(ledger.windows(ledger.floor.next().max(first)));
         for (window, checkpoints) in windows.into_iter().rev() {
             let kept = &checkpoints
                 [checkpoints.partition_point(|signed| signed.claim().epoch < ledger.floor)..];
@@ -88,7 +113,7 @@ impl Survey {
                 }
                 Ok(_) => {}
                 Err(Setback::Local(error)) => return Err(error),
-                Err(Setback::Away(_)) => break,
+                Err(Setback::Away(cause)) => return Ok(Some(cause)),
                 Err(Setback::Failed(failure)) => {
                     if failure.verdict() == Verdict::Misbehaved
                         || !may_be_pruned(verifier, window, ledger).await
@@ -98,7 +123,7 @@ impl Survey {
                 }
             }
         }
-        Ok(())
+        Ok(None)
     }
 }
 
