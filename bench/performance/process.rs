@@ -1,8 +1,8 @@
 //! Child processes, and what Linux says that they cost.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, TcpListener};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 use std::sync::mpsc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -81,10 +81,10 @@ pub struct Cost {
     pub output: String,
 }
 
-/// Runs a command, which must succeed and print little. No other child may end meanwhile.
+/// Runs a command, which must succeed. No other child may end meanwhile.
 pub fn measure(command: &mut Command) -> Result<Cost> {
     let (cpu_before, start) = (cpu_seconds("self", 13)?, Instant::now());
-    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     let (id, (running, ended)) = (child.id(), mpsc::channel::<()>());
     // The figure goes with the process, so it is read until then.
     let watcher = std::thread::spawn(move || {
@@ -96,12 +96,11 @@ pub fn measure(command: &mut Command) -> Result<Cost> {
             .filter_map(|_| peak_megabytes(id).ok())
             .fold(0.0, f64::max)
     });
-    let (status, seconds) = (child.wait()?, start.elapsed().as_secs_f64());
+    let Output { status, stdout, stderr } = child.wait_with_output()?;
+    let seconds = start.elapsed().as_secs_f64();
     drop(running);
-    let (mut output, mut errors) = (Vec::new(), String::new());
-    child.stdout.context("no output")?.read_to_end(&mut output)?;
-    child.stderr.context("no output")?.read_to_string(&mut errors)?;
-    let output = String::from_utf8_lossy(&output).trim().to_owned();
+    let [output, errors] = [stdout, stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
+    let output = output.trim().to_owned();
     ensure!(status.success(), "{command:?} ended with {status}: {errors}{output}");
     let peak_megabytes = watcher.join().ok().context("the watcher failed")?;
     Ok(Cost { seconds, cpu_seconds: cpu_seconds("self", 13)? - cpu_before, peak_megabytes, output })
