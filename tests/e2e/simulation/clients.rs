@@ -27,12 +27,12 @@ pub async fn verify(
     random: &mut SmallRng,
 ) -> Result<Verdict, Error> {
     let (kind, verifier) = match random.random_range(0..4) {
-        0 if released::binary().is_some() => {
+        0 if released::binary().is_some() && !weather.would_be_fooled(client) => {
             weather.count("released passes");
             return Ok(released::verify(&world.rig, client).await);
         }
         // It looks at the lists only for its own entries.
-        1 if !weather.needs_lists => ("full passes", world.rig.verifier(client).await),
+        1 if !weather.needs_lists() => ("full passes", world.rig.verifier(client).await),
         _ => ("passes by the lists", world.following_lists(client).await),
     };
     weather.count(kind);

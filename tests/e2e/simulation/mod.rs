@@ -44,16 +44,20 @@ async fn run_all<F: Future<Output = Tally> + Send + 'static>(
     seeds: Range<u64>,
     run: fn(u64) -> F,
 ) -> Tally {
-    let spawn = |seed| {
-        tokio::spawn(run(seed))
-            .map(move |result| result.unwrap_or_else(|_| panic!("seed {seed} failed")))
-    };
+    let spawn = |seed| tokio::spawn(run(seed)).map(move |result| (seed, result));
     let mut runs = stream::iter(seeds).map(spawn).buffer_unordered(RUNS_AT_ONCE);
-    let mut total = Tally::new();
-    while let Some(tally) = runs.next().await {
-        add_up(&mut total, tally);
+    let (mut total, mut failed) = (Tally::new(), Vec::new());
+    while let Some((seed, result)) = runs.next().await {
+        match result {
+            Ok(tally) => add_up(&mut total, tally),
+            Err(_) => {
+                eprintln!("seed {seed} failed");
+                failed.push(seed);
+            }
+        }
     }
     println!("{total:#?}");
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
     total
 }
 
@@ -113,8 +117,7 @@ pub async fn honest_run(seed: u64) -> (World, Arc<Weather>) {
 
 async fn lying_run(seed: u64) -> Tally {
     let lie = Lie::ALL[seed as usize % Lie::ALL.len()];
-    let (mut random, weather) =
-        (SmallRng::seed_from_u64(seed), Weather::with(seed, lie.aims_at_lists()));
+    let (mut random, weather) = (SmallRng::seed_from_u64(seed), Weather::with(seed, Some(lie)));
     let world = world(&mut random).await;
     traffic(&world, &weather, &mut random, 5, Phase::Honest).await;
     Box::pin(tell(lie, &world)).await;

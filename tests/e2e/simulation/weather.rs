@@ -9,6 +9,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::Tally;
+use crate::lies::Lie;
 use crate::support::backend::Reply;
 use crate::support::rig::{Exchange, Rig};
 
@@ -20,26 +21,34 @@ pub struct Weather {
     /// Everything that the server said, delivered or not.
     pub replies: Mutex<Vec<Reply>>,
     pub alarms: Mutex<Vec<String>>,
-    /// The run has a lie that only the change lists show.
-    pub needs_lists: bool,
+    lie: Option<Lie>,
     restarting: tokio::sync::Mutex<()>,
 }
 
 impl Weather {
     pub fn new(seed: u64) -> Arc<Self> {
-        Self::with(seed, false)
+        Self::with(seed, None)
     }
 
-    pub fn with(seed: u64, needs_lists: bool) -> Arc<Self> {
+    pub fn with(seed: u64, lie: Option<Lie>) -> Arc<Self> {
         Arc::new(Self {
             alarms: Mutex::default(),
-            needs_lists,
+            lie,
             random: SmallRng::seed_from_u64(!seed).into(),
             tally: Mutex::default(),
             strays: Mutex::default(),
             replies: Mutex::default(),
             restarting: tokio::sync::Mutex::default(),
         })
+    }
+
+    pub fn needs_lists(&self) -> bool {
+        self.lie.is_some_and(Lie::aims_at_lists)
+    }
+
+    /// The released verifier holds a denial against its own window only, and then drops it.
+    pub fn would_be_fooled(&self, client: usize) -> bool {
+        self.lie.is_some_and(|lie| lie == Lie::DeniedToAStranger && lie.due().0 == client)
     }
 
     pub fn count(&self, what: &str) {
