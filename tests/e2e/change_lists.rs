@@ -144,7 +144,7 @@ async fn lists_that_are_not_given_never_pass_for_a_reason_to_ask_about_everythin
             async move { if let Some(reply) = reply { reply } else { exchange.honestly().await } }
         });
         let asked = pass(&rig, |verifier| verifier, verdict).await;
-        assert!(asked.windows.len() == windows && asked.lists <= 8, "{asked:?}");
+        assert!(asked.windows.len() == windows && asked.lists <= 32, "{asked:?}");
         rig.verifier(0).await.acknowledge(None).await.unwrap();
     }
 }
@@ -164,6 +164,67 @@ async fn a_home_that_checks_in_full_still_sees_that_its_own_entries_are_listed()
     alice.put("0", "y").await.unwrap();
     FalseEpochs::on(&rig).close(&rig, objects[0], false).await;
     pass(&rig, |verifier| verifier.full(true), Verdict::Misbehaved).await;
+}
+
+#[tokio::test]
+async fn a_receipt_outlasts_a_list_that_is_withheld_or_put_off() {
+    for (rejection, verdict) in
+        [(Rejection::NoHistory, Verdict::Unverifiable), (Rejection::Busy, Verdict::Pending)]
+    {
+        let (rig, alice, objects) = clinic().await;
+        alice.put("0", "y").await.unwrap();
+        FalseEpochs::on(&rig).close(&rig, objects[0], false).await;
+        let reply = Reply::rejecting(rejection);
+        rig.intercept(move |exchange| {
+            let reply = exchange.call::<ListChanges>().map(|_| reply.clone());
+            async move { if let Some(reply) = reply { reply } else { exchange.forward().await } }
+        });
+        let verifier = rig.verifier(0).await.full(true);
+        rig.close_epoch().await;
+        let report = verifier.verify().await.unwrap();
+        let behind = report.objects.iter().filter(|own| own.verified_through < report.final_epoch);
+        assert_eq!(Vec::from_iter(behind.map(|own| own.object)), [objects[0]], "{report:#?}");
+        assert_eq!(report.verdict, verdict);
+        verifier.acknowledge(None).await.unwrap();
+        pass(&rig, |verifier| verifier.full(true), Verdict::Misbehaved).await;
+    }
+}
+
+#[tokio::test]
+async fn pages_of_an_epoch_that_got_no_list_are_passed_over() {
+    let (rig, alice, _) = clinic().await;
+    rig.restart_with(|settings| settings.retention = Some(Retention::Epochs(4095))).await;
+    rig.close_epoch().await;
+    let records = rig.backend().records;
+    let seal =
+        Seal { epoch: Epoch(2), ..records.row(&keys::change_page(Epoch(1), 0)).unwrap().seal };
+    let tags = vec![Tag::of(rig.identity.public.id(), Epoch(0), beside_the_list()); 2048];
+    for number in 0..160 {
+        records
+            .set(keys::change_page(Epoch(2), number), &Page { seal, number, tags: tags.clone() });
+    }
+    rig.restart_with(|settings| settings.retention = None).await;
+    alice.put("0", "y").await.unwrap();
+    assert_eq!(pass(&rig, |verifier| verifier, Verdict::Verified).await.lists, 2);
+}
+
+#[tokio::test]
+async fn a_stranger_without_lists_looks_behind_an_anchor_that_others_may_not_have_checked() {
+    let rig = Rig::with(easy_settings(), true).await;
+    let (alice, mut hand) = (rig.user(0).await, rig.hand().await);
+    let owner = hand.owner(&seed_of(&alice), "diary");
+    let absent = hand.open(owner.object()).await;
+    hand.create(&owner, &Acl::new()).await;
+    for _ in 1..31 {
+        rig.close_epoch().await;
+    }
+    let false_epochs = FalseEpochs::on(&rig);
+    show(&rig, absent, false_epochs.close(&rig, owner.object(), true).await.next());
+    assert!(alice.get("diary").await.is_err());
+    false_epochs.tell_again(&rig);
+    false_epochs.close(&rig, owner.object(), true).await;
+    let report = in_short_seasons(rig.verifier(0).await).full(true).verify().await.unwrap();
+    assert_eq!(report.verdict, Verdict::Misbehaved);
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ghostor_io::{blocking, files};
@@ -17,7 +18,8 @@ use super::fetch::{Fetcher, Setback, withheld};
 use crate::audit::{Audited, EpochEnd, Failure, epoch_ends};
 use crate::proof::Statement;
 
-const TRIES: usize = 8;
+const TRIES: usize = 32;
+const PAUSE: Duration = Duration::from_millis(50);
 const LARGEST_KEPT_BYTES: usize = 256 << 10;
 const MOST_KEPT_WINDOWS: u64 = 512;
 /// What one window's lists may cost, however few or many objects they would spare.
@@ -68,12 +70,13 @@ impl<'a> Lists<'a> {
         }
         let seals = ends.iter().map(|end| end.proven.clone()).collect();
         let mut said = Said { seals, pages: Vec::new() };
-        if with_lists(&ends).next().is_some() {
+        let listed = Vec::from_iter(with_lists(&ends).map(|end| end.proven.clone()));
+        if !listed.is_empty() {
             // Coarsely, since a server sees where a verifier gives up.
             let objects = 16usize.pow(objects.max(1).ilog(16));
             let allowance =
                 said.encode().len().saturating_mul(objects).clamp(LEAST_ALLOWANCE, MOST_ALLOWANCE);
-            let Some(pages) = self.pages(window.first(), &said.seals, allowance).await? else {
+            let Some(pages) = self.pages(window.first(), &listed, allowance).await? else {
                 return Ok(None);
             };
             said.pages = pages;
@@ -132,10 +135,19 @@ impl<'a> Lists<'a> {
         let (mut received, mut sealed_lengths) = (0, BTreeMap::new());
         loop {
             let mut pages = self.ask(&call).await?;
-            pages.retain(|page| Some(page.seal.epoch) <= last);
+            // A keeper that died may have left pages of an epoch that then got no list.
+            let seal_of = |epoch| seals.iter().find(|own| own.checkpoint.claim().epoch == epoch);
+            let next = pages.last().filter(|_| pages.len() >= PAGES_PER_REPLY).map(|page| {
+                let epoch = page.seal.epoch.max(call.epoch);
+                match seal_of(page.seal.epoch) {
+                    Some(_) => ListChanges { epoch, page: page.number.saturating_add(1) },
+                    None => ListChanges { epoch: epoch.next(), page: 0 },
+                }
+            });
+            pages.retain(|page| seal_of(page.seal.epoch).is_some());
             for Page { seal, tags, .. } in &pages {
                 received += size_of::<Page>() + size_of_val(&tags[..]);
-                let own = seals.iter().find(|own| own.checkpoint.claim().epoch == seal.epoch);
+                let own = seal_of(seal.epoch);
                 if own.is_some_and(|own| own.proof.shows(own.checkpoint.claim(), *seal)) {
                     sealed_lengths.insert(seal.epoch, u64::from(seal.len));
                 }
@@ -147,13 +159,10 @@ impl<'a> Lists<'a> {
                     Failure::Unverifiable("the server's change lists never end".into()).into()
                 );
             }
-            let next = pages.last().filter(|_| pages.len() >= PAGES_PER_REPLY);
-            let next = next.map(|page| ListChanges {
-                epoch: page.seal.epoch,
-                page: page.number.saturating_add(1),
-            });
             all.extend(pages);
-            let Some(next) = next else { return Ok(Some(all)) };
+            let Some(next) = next.filter(|next| Some(next.epoch) <= last) else {
+                return Ok(Some(all));
+            };
             call = next;
         }
     }
@@ -163,7 +172,8 @@ impl<'a> Lists<'a> {
         for _ in 0..TRIES {
             match self.fetcher.call(call).await {
                 Err(Error::BadReply(_)) => {
-                    self.fetcher = Fetcher::new(self.home, beside_the_list())
+                    tokio::time::sleep(PAUSE).await;
+                    self.fetcher = Fetcher::new(self.home, beside_the_list());
                 }
                 answer => return Ok(answer?.0),
             }

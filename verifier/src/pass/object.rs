@@ -25,6 +25,7 @@ struct Turn<'a> {
     latest: Option<Statement>,
     /// The first window that failed without a proof. Nothing after it is settled.
     gap: Option<Failure>,
+    awaits_lists: bool,
     /// The first epoch that has not been audited or given up.
     unchecked: Epoch,
     /// The last epoch that was pruned before it was checked, until the alarm is raised.
@@ -88,6 +89,7 @@ impl<'a> Turn<'a> {
             rows,
             latest,
             gap: None,
+            awaits_lists: false,
             unchecked,
             missed_through: None,
             remarks,
@@ -101,9 +103,15 @@ impl<'a> Turn<'a> {
         // From the rows themselves: one of an older epoch may have come since the list was made.
         let from = self.rows.iter().map(|row| row.epoch).chain(self.watched.watch_from).min();
         let Some((ledger, from)) = ledger.zip(from) else { return Ok(()) };
-        if let Some(cause) = &self.survey.delay {
-            return Err(Setback::Away(cause.clone()));
+        let delay = self.survey.delay.clone();
+        if let Some(cause) = delay.clone().filter(|_| self.survey.may_skip) {
+            return Err(Setback::Away(cause));
         }
+        // A receipt stays until it has been held against its list.
+        let mut entries =
+            self.rows.iter().filter(|row| row.is_of_an_entry() && row.epoch <= ledger.last());
+        self.awaits_lists =
+            entries.any(|row| delay.is_some() || self.survey.is_withheld(row.epoch));
         if ledger.went_back {
             // What it holds now may contradict receipts that were verified long ago.
             let from = from.min(ledger.last());
@@ -122,7 +130,11 @@ impl<'a> Turn<'a> {
         if !matches!(walked, Err(Setback::Failed(Failure::Proven { .. }) | Setback::Local(_))) {
             self.require_listed(ledger.last()).await?;
         }
-        walked
+        walked.and(delay.filter(|_| self.awaits_lists).map(Setback::Away).map_or(Ok(()), Err))
+    }
+
+    fn may_settle(&self) -> bool {
+        self.gap.is_none() && !self.awaits_lists
     }
 
     /// The epochs from `start` up to `from` are not this home's own concern. Of those, it looks at
@@ -151,7 +163,7 @@ impl<'a> Turn<'a> {
         }
         let has_news =
             self.unchecked <= last || start > last && self.follower.proven_at() != proven_at;
-        if has_news && self.gap.is_none() && self.follower.holds_through(last) {
+        if has_news && self.may_settle() && self.follower.holds_through(last) {
             self.give_up_missed(ledger).await?;
             self.settle(last, Vec::new()).await?;
         }
@@ -317,7 +329,7 @@ impl<'a> Turn<'a> {
             self.unchecked = through.next();
             // Pruned epochs may go on into the next window, and are told as one range.
             let is_all_missed = self.missed_through == Some(through) && through < ledger.last();
-            if self.gap.is_none() && !is_all_missed {
+            if self.may_settle() && !is_all_missed {
                 self.give_up_missed(ledger).await?;
                 self.settle(through, found).await?;
             }

@@ -55,9 +55,11 @@ pub async fn of(
     for watched in watchlist {
         watched.watch_from = floor.filter(|_| has_past(watched)).or(watched.watch_from);
         let Some(from) = first_unchecked(watched) else { continue };
-        // Without lists, every epoch since the last anchor stands in for the listed ones.
-        let furthest =
-            oldest_list.filter(|_| follows_lists).unwrap_or(verifier.seasons.start_of(from));
+        // Without lists, every epoch since an anchor stands in for the listed ones. Others may not
+        // have checked the last anchor yet, so it is the one before.
+        let two_anchors_back =
+            verifier.seasons.start_of(Epoch(from.0.saturating_sub(verifier.seasons.epochs)));
+        let furthest = oldest_list.filter(|_| follows_lists).unwrap_or(two_anchors_back);
         let followed = watched.trail.map_or(Epoch(0), |trail| trail.through.next());
         starts.insert(watched.object, from.min(furthest.max(followed)));
         anchors.extend(

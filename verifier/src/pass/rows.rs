@@ -28,6 +28,11 @@ impl Row {
         }
     }
 
+    /// Whether its epoch's change list must have the object, or may have to.
+    pub fn is_of_an_entry(&self) -> bool {
+        matches!(self.item, Item::Signed(Statement::Receipt(_)) | Item::Unanswered(_))
+    }
+
     pub fn request(&self) -> Option<&Request> {
         match &self.item {
             Item::Signed(_) => None,

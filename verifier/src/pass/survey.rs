@@ -29,6 +29,7 @@ pub struct Survey {
     /// home ask for all of its objects, and so tell them from the others.
     pub delay: Option<String>,
     windows: HashMap<Window, Read>,
+    withheld: Vec<Window>,
     has_lists: bool,
 }
 
@@ -50,11 +51,16 @@ pub enum Listing {
 
 impl Survey {
     pub fn new(starts: Starts, may_skip: bool) -> Self {
-        Self { starts, may_skip, delay: None, windows: HashMap::new(), has_lists: false }
+        let (windows, withheld) = Default::default();
+        Self { starts, may_skip, delay: None, windows, withheld, has_lists: false }
     }
 
     pub fn skips_anything(&self) -> bool {
         self.may_skip && self.has_lists
+    }
+
+    pub fn is_withheld(&self, epoch: Epoch) -> bool {
+        self.withheld.contains(&Window::containing(epoch))
     }
 
     pub fn listing(&self, object: ObjectId, epoch: Epoch) -> Listing {
@@ -115,11 +121,16 @@ impl Survey {
                 Err(Setback::Local(error)) => return Err(error),
                 Err(Setback::Away(cause)) => return Ok(Some(cause)),
                 Err(Setback::Failed(failure)) => {
-                    if failure.verdict() == Verdict::Misbehaved
-                        || !may_be_pruned(verifier, window, ledger).await
-                    {
-                        verifier.alarm_for(None, Cause::History, failure).await?;
+                    if failure.verdict() != Verdict::Misbehaved {
+                        // The server goes on pruning while a pass runs.
+                        match verifier.in_time(current(verifier)).await {
+                            Ok(now) if now.floor > ledger.floor.max(window.anchor()) => continue,
+                            Err(Setback::Away(cause)) => return Ok(Some(cause)),
+                            _ => {}
+                        }
                     }
+                    self.withheld.push(window);
+                    verifier.alarm_for(None, Cause::History, failure).await?;
                 }
             }
         }
@@ -138,12 +149,6 @@ impl Read {
         }
         read
     }
-}
-
-/// The server goes on pruning while a pass runs.
-async fn may_be_pruned(verifier: &Verifier, window: Window, ledger: &Final) -> bool {
-    let now = verifier.in_time(current(verifier)).await;
-    now.map_or(true, |now| now.floor > ledger.floor.max(window.anchor()))
 }
 
 fn bit(epoch: Epoch) -> u32 {
