@@ -18,7 +18,7 @@ use crate::plan::Plan;
 use crate::trees;
 
 /// What the manual says stays for ever, in bytes.
-const FOR_AN_EPOCH: u64 = 600;
+const FOR_AN_EPOCH: u64 = 900;
 const FOR_A_DELETED_OBJECT: u64 = 3000;
 const CHARTS: u64 = 100;
 const CALLS_A_DAY: u64 = 16;
