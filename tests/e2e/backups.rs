@@ -200,11 +200,19 @@ fn scrub_finds_any_row_of_an_object_that_is_lost_or_altered() {
         (keys::content(object, Version(3)).bytes, "content"),
         (keys::mapped(object, Epoch(1)).bytes, "map of epoch 1"),
         (keys::sealed(Epoch(1)).bytes, "checkpoint of epoch 1"),
+        (keys::change_page(Epoch(1), 0).bytes, "change list of epoch 1"),
     ];
     with_records(&mut |records| {
-        let first_of =
-            |table: u8| records.scan(vec![table]..vec![table + 1], 1).unwrap().remove(0).0;
-        rows.extend([(first_of(b'n'), "map of epoch 1"), (first_of(b'r'), "history")]);
+        let all_of = |table: u8| records.scan(vec![table]..vec![table + 1], 1000).unwrap();
+        let ids = [cluster.address.server.as_bytes(), object.as_bytes()];
+        let place = ghostor_proto::Hash::of("map-key", &[ids[0], ids[1]]).0;
+        let mut leaves = all_of(b'n');
+        leaves.retain(|(_, node)| node.windows(32).any(|bytes| bytes == place));
+        // The list's seal has replaced the first.
+        rows.extend([
+            (leaves.remove(1).0, "map of epoch 1"),
+            (all_of(b'r').remove(0).0, "history"),
+        ]);
     });
     for (key, named) in rows {
         let mut whole = None;
