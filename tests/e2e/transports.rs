@@ -52,9 +52,13 @@ fn a_proxy_gets_every_connection_with_its_name_and_its_own_login() {
 
     let seen = proxy.take();
     let count = |name| seen.iter().filter(|c| c.name.as_deref() == Some(name)).count();
-    assert_eq!(count("hidden.invalid"), 8, "init twice, tokens, two puts, get, two to verify");
-    assert_eq!(count("ledger.invalid"), seen.len() - 8);
-    assert!(seen.len() >= 10, "init and verify read the ledger");
+    assert_eq!(
+        count("hidden.invalid"),
+        9,
+        "init twice, tokens, two puts, get, the lists, two to verify"
+    );
+    assert_eq!(count("ledger.invalid"), seen.len() - 9);
+    assert!(seen.len() >= 11, "init and verify read the ledger");
     assert_eq!(logins(&seen).len(), seen.len());
 }
 
