@@ -191,6 +191,17 @@ async fn a_receipt_outlasts_a_list_that_is_withheld_or_put_off() {
 }
 
 #[tokio::test]
+async fn the_last_receipt_is_held_against_its_list_after_a_released_verifier_has_settled_it() {
+    let (rig, alice, objects) = clinic().await;
+    alice.put("0", "y").await.unwrap();
+    FalseEpochs::on(&rig).close(&rig, objects[0], false).await;
+    let database = rusqlite::Connection::open(rig.home(0).join("state.db")).unwrap();
+    let settle = "DELETE FROM journal; UPDATE objects SET verified_through = 2, watch_from = 3";
+    database.execute_batch(settle).unwrap();
+    pass(&rig, |verifier| verifier, Verdict::Misbehaved).await;
+}
+
+#[tokio::test]
 async fn pages_of_an_epoch_that_got_no_list_are_passed_over() {
     let (rig, alice, _) = clinic().await;
     rig.restart_with(|settings| settings.retention = Some(Retention::Epochs(4095))).await;

@@ -12,7 +12,7 @@ mod trail;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ghostor_proto::{Epoch, Format, ObjectId};
 use ghostor_sdk::Error;
-use ghostor_sdk::internal::{Cause, NewAlarm, Watched};
+use ghostor_sdk::internal::{Cause, NewAlarm, Trail, Watched};
 use tokio::time::{Instant, sleep_until, timeout};
 
 pub use fetch::{Fetcher, Setback, withheld};
@@ -117,7 +117,10 @@ pub async fn run(verifier: &Verifier, scope: Scope) -> Result<Remarks, Error> {
 
 /// Whether the object needs no turn: it has no evidence, no list has it, and no anchor is due.
 fn is_unchanged(watched: &Watched, survey: &Survey, last: Epoch) -> bool {
-    let Some(trail) = watched.trail.filter(|_| watched.statements == 0) else { return false };
+    // Beyond the trail, a release without lists has settled what evidence there was.
+    let has_no_evidence =
+        |trail: &Trail| watched.statements == 0 && watched.verified_through <= Some(trail.through);
+    let Some(trail) = watched.trail.filter(has_no_evidence) else { return false };
     let is_unlisted = |epoch| survey.listing(watched.object, Epoch(epoch)) == Listing::Unlisted;
     survey.may_skip && last < trail.due && (trail.through.0 + 1..=last.0).all(is_unlisted)
 }

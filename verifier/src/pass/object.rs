@@ -257,8 +257,10 @@ impl<'a> Turn<'a> {
     }
 
     async fn require_listed(&self, through: Epoch) -> Result<(), Setback> {
+        // A release without lists may have dropped the latest receipt's row.
+        let is_due = |own: &&Statement| matches!(own, Statement::Receipt(receipt) if receipt.claim().epoch <= through);
         for statement in
-            self.rows.iter().filter(|row| row.epoch <= through).filter_map(Row::statement)
+            self.rows.iter().filter_map(Row::statement).chain(&self.latest).filter(is_due)
         {
             self.follower.require_listed(statement).await?;
         }
