@@ -9,7 +9,7 @@ source tests/services/sandbox.sh
 declare -r target=${CARGO_TARGET_DIR:-$PWD/target}
 
 if (($# == 0)); then
-  released=$(build_released)
+  released=$(build_released --profile=dev)
   cargo build --locked
   set -- "$released" "$target/debug/ghostor"
 fi

@@ -75,7 +75,7 @@ wait_for() {
   done
 }
 
-# Builds format 1, with `--release` or without, and prints the path of its binary.
+# Builds format 1, with `--release` or `--profile=dev`, and prints the path of its binary.
 build_released() {
   local -r release=cfcd99e
   local -r tree=${CARGO_TARGET_DIR:-$PWD/target}/$release
