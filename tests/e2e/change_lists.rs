@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use ghostor_proto::changes::{Page, Seal, Tag, beside_the_list};
-use ghostor_proto::wire::{Changes, ListChanges, ListHeads, ProveHead};
+use ghostor_proto::wire::{Changes, ListChanges, ListHeads, OpenReply, ProveHead};
 use ghostor_proto::{Acl, Epoch, ObjectId, Rejection};
 use ghostor_sdk::{User, Verdict};
 use ghostor_server::Retention;
@@ -219,6 +219,15 @@ async fn pages_of_an_epoch_that_got_no_list_are_passed_over() {
     assert_eq!(pass(&rig, |verifier| verifier, Verdict::Verified).await.lists, 2);
 }
 
+/// In the maps of this epoch and the next, and in an answer between them.
+async fn deny_the_diary(rig: &Arc<Rig>, alice: &User, diary: ObjectId, absent: OpenReply) {
+    let false_epochs = FalseEpochs::on(rig);
+    show(rig, absent, false_epochs.close(rig, diary, true).await.next());
+    assert!(alice.get("diary").await.is_err());
+    false_epochs.tell_again(rig);
+    false_epochs.close(rig, diary, true).await;
+}
+
 #[tokio::test]
 async fn a_stranger_without_lists_looks_behind_an_anchor_that_others_may_not_have_checked() {
     let rig = Rig::with(easy_settings(), true).await;
@@ -229,11 +238,7 @@ async fn a_stranger_without_lists_looks_behind_an_anchor_that_others_may_not_hav
     for _ in 1..31 {
         rig.close_epoch().await;
     }
-    let false_epochs = FalseEpochs::on(&rig);
-    show(&rig, absent, false_epochs.close(&rig, owner.object(), true).await.next());
-    assert!(alice.get("diary").await.is_err());
-    false_epochs.tell_again(&rig);
-    false_epochs.close(&rig, owner.object(), true).await;
+    deny_the_diary(&rig, &alice, owner.object(), absent).await;
     let report = in_short_seasons(rig.verifier(0).await).full(true).verify().await.unwrap();
     assert_eq!(report.verdict, Verdict::Misbehaved);
 }
@@ -251,11 +256,7 @@ async fn a_stranger_looks_at_the_last_epoch_without_a_list() {
     for _ in 2..31 {
         rig.close_epoch().await;
     }
-    let false_epochs = FalseEpochs::on(&rig);
-    show(&rig, absent, false_epochs.close(&rig, owner.object(), true).await.next());
-    assert!(alice.get("diary").await.is_err());
-    false_epochs.tell_again(&rig);
-    false_epochs.close(&rig, owner.object(), true).await;
+    deny_the_diary(&rig, &alice, owner.object(), absent).await;
     let report = rig.verifier(0).await.short_seasons(1024).verify().await.unwrap();
     assert_eq!(report.verdict, Verdict::Misbehaved);
 }

@@ -98,7 +98,7 @@ impl<'a> Turn<'a> {
 
     async fn audit(&mut self, ledger: Option<&Final>) -> Result<(), Setback> {
         let (home, object) = (&self.verifier.home, self.watched.object);
-        let own: Vec<_> = self.rows.iter().filter_map(Row::statement).chain(&self.latest).collect();
+        let own: Vec<_> = self.statements().collect();
         audit::journal(home.server(), &own)?;
         // From the rows themselves: one of an older epoch may have come since the list was made.
         let from = self.rows.iter().map(|row| row.epoch).chain(self.watched.watch_from).min();
@@ -131,6 +131,11 @@ impl<'a> Turn<'a> {
             self.require_listed(ledger.last()).await?;
         }
         walked.and(delay.filter(|_| self.awaits_lists).map(Setback::Away).map_or(Ok(()), Err))
+    }
+
+    /// All that the server has signed to this home about the object.
+    fn statements(&self) -> impl Iterator<Item = &Statement> {
+        self.rows.iter().filter_map(Row::statement).chain(&self.latest)
     }
 
     fn may_settle(&self) -> bool {
@@ -228,8 +233,8 @@ impl<'a> Turn<'a> {
             match fetcher.epoch_end(checkpoint).await? {
                 Some(end) => {
                     let server = self.verifier.home.server();
-                    let mut own = self.rows.iter().filter_map(Row::statement).chain(&self.latest);
-                    own.try_for_each(|own| audit::consistent(server, &[own, &end.statement]))?;
+                    self.statements()
+                        .try_for_each(|own| audit::consistent(server, &[own, &end.statement]))?;
                     self.follower.follow(fetcher, &[end]).await?;
                 }
                 None => self.excuse_absent(checkpoint.claim(), ledger).await?,
@@ -258,10 +263,11 @@ impl<'a> Turn<'a> {
 
     async fn require_listed(&self, through: Epoch) -> Result<(), Setback> {
         // A release without lists may have dropped the latest receipt's row.
-        let is_due = |own: &&Statement| matches!(own, Statement::Receipt(receipt) if receipt.claim().epoch <= through);
-        for statement in
-            self.rows.iter().filter_map(Row::statement).chain(&self.latest).filter(is_due)
-        {
+        let is_due = |own: &&Statement| match own {
+            Statement::Receipt(receipt) => receipt.claim().epoch <= through,
+            _ => false,
+        };
+        for statement in self.statements().filter(is_due) {
             self.follower.require_listed(statement).await?;
         }
         Ok(())
